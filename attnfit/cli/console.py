@@ -1,0 +1,51 @@
+"""Results go to standard output; notices and progress go to standard error."""
+
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich import progress as bars
+from rich.console import Console
+
+from attnfit.progress import Progress
+
+
+def show(*renderables: Any) -> None:
+    """Print results. Markup is off, so that users' text stays text."""
+    Console(markup=False, highlight=False, emoji=False).print(*renderables, sep="\n")
+
+
+def show_json(value: Any) -> None:
+    from attnfit.report.files import strict_json
+
+    print(strict_json(value))
+
+
+def notify(notices: Iterable[str]) -> None:
+    for notice in notices:
+        print(f"Note: {notice}", file=sys.stderr)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar for each stage of the work, drawn only on a terminal."""
+    console = Console(stderr=True)
+    columns = (
+        bars.SpinnerColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+        bars.TimeElapsedColumn(),
+    )
+    with bars.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as display:
+        stages: dict[str, bars.TaskID] = {}
+
+        def update(stage: str, done: int, total: int) -> None:
+            if stage not in stages:
+                stages[stage] = display.add_task(stage)
+            display.update(stages[stage], completed=done, total=total)
+
+        yield update

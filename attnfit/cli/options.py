@@ -1,0 +1,70 @@
+"""Options that several commands share, and reading their text."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from attnfit.errors import InputError
+
+Data = Annotated[str, typer.Argument(metavar="DATA", help="A bundled dataset's name, or a file.")]
+ModelName = Annotated[
+    str, typer.Option("--model", help="A name from `attnfit list`, or my_model.py:MyModel.")
+]
+Free = Annotated[
+    str | None,
+    typer.Option(metavar="A,B", help="Parameters to fit. By default they follow from the data."),
+]
+Set = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set",
+        metavar="NAME=VALUE",
+        help="Fix a parameter or setting; for one named in --free, its first start. Repeatable.",
+    ),
+]
+Bounds = Annotated[
+    list[str] | None, typer.Option(metavar="NAME=LO:HI", help="A parameter's bounds. Repeatable.")
+]
+Starts = Annotated[
+    int | None, typer.Option(min=1, max=100_000, help="Starting points for each neuron.")
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Seed of every random choice.")]
+Noise = Annotated[
+    str | None,
+    typer.Option(help="gaussian, poisson or negative-binomial. By default it follows the table."),
+]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="Where the result's own folder is made.")]
+Json = Annotated[bool, typer.Option("--json", help="Print strict JSON, and nothing else.")]
+
+
+def names(text: str | None) -> list[str] | None:
+    """`a,b` as a list."""
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def assignments(option: str, items: Iterable[str] | None) -> dict[str, str]:
+    """Repeated `NAME=VALUE` options as a mapping."""
+    found: dict[str, str] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(f"{option} {item}: write it as {option} NAME=VALUE.")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{option} gives {name} two values. Keep one.")
+    return found
+
+
+def ranges(option: str, items: Iterable[str] | None) -> dict[str, tuple[float, float]]:
+    """Repeated `NAME=LO:HI` options as a mapping."""
+    found: dict[str, tuple[float, float]] = {}
+    for name, text in assignments(option, items).items():
+        try:
+            low, high = map(float, text.split(":"))
+        except ValueError:
+            raise InputError(
+                f"{option} {name}={text}: write two numbers, as {option} {name}=LO:HI."
+            ) from None
+        found[name] = (low, high)
+    return found

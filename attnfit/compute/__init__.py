@@ -1,0 +1,1 @@
+"""Precision, the compilation cache, devices and clusters."""

@@ -1,0 +1,33 @@
+"""Settings for a process that attnfit owns: the command line's, or a benchmark's."""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+from platformdirs import user_cache_dir
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("ATTNFIT_CACHE") or user_cache_dir("attnfit"))
+
+
+def configure_process() -> None:
+    """Keep compiled programs between runs. JAX and Equinox read these when first imported."""
+    if "jax" in sys.modules:
+        return
+    # Equinox's runtime checks are host callbacks, which keep a program out of the cache and off
+    # a GPU. Every solve here checks its own result instead.
+    os.environ.setdefault("EQX_ON_ERROR", "off")
+    if _takes_files(folder := cache_folder() / "compiled"):
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def _takes_files(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return True
+    except OSError:
+        return False

@@ -1,0 +1,110 @@
+"""One experiment, after reading: checked, with standard names and every default filled in."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from attnfit.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from attnfit.data.conditions import Conditions
+
+
+def stimulus_column(name: str, number: int) -> str:
+    """`contrast` for stimulus 1, `contrast2` for stimulus 2."""
+    return name if number == 1 else f"{name}{number}"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A row per condition or per trial. Make one with `read_table`.
+
+    `frame` always holds `neuron` (text; empty if the file names none); `contrast`, `direction` or
+    `orientation`, `position` and `size` for each stimulus; `attention` (0 for away, else a
+    stimulus number); `attention_size`; and `attended_direction` or `attended_orientation` (NaN
+    for none). Responses, if any, are `rate` with optional `sem` (NaN where blank) and `n_trials`,
+    or `count` and `duration`. The file's other columns follow.
+    """
+
+    frame: pd.DataFrame
+    name: str = "data"
+    notices: tuple[str, ...] = ()
+    """What reading assumed, converted or dropped."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Units by column, where the source gives them."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    """A bundled dataset's provenance file; empty for a user's own table."""
+
+    @property
+    def feature(self) -> str:
+        return "orientation" if "orientation" in self.frame else "direction"
+
+    @property
+    def period(self) -> float:
+        return 180.0 if self.feature == "orientation" else 360.0
+
+    @property
+    def n_stimuli(self) -> int:
+        number = 1
+        while stimulus_column("contrast", number + 1) in self.frame:
+            number += 1
+        return number
+
+    @property
+    def has_responses(self) -> bool:
+        return "rate" in self.frame or "count" in self.frame
+
+    @property
+    def condition_columns(self) -> list[str]:
+        """The standard columns that describe stimuli and attention."""
+        stimuli = [
+            stimulus_column(name, number)
+            for number in range(1, self.n_stimuli + 1)
+            for name in ("contrast", self.feature, "position", "size")
+        ]
+        return [*stimuli, "attention", "attention_size", f"attended_{self.feature}"]
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
+        """A column that a model asks for, which must hold a finite number in every row."""
+        if column not in self.frame:
+            raise unknown(f"column of {self.name}", column, map(str, self.frame.columns))
+        values = np.asarray(pd.to_numeric(self.frame[column], errors="coerce"), float)
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            raise InputError(
+                f"{self.name}, data row {bad[0] + 1}, column '{column}': "
+                f"'{self.frame[column].iloc[bad[0]]}' is not a number, and the model reads this "
+                "column. Put a number in every row."
+            )
+        return values
+
+    def conditions(self, extra: Sequence[str] = ()) -> "Conditions":
+        """A condition for each row, as NumPy arrays, with the `extra` columns attached."""
+        from attnfit.data.conditions import Conditions  # reading a table needs no JAX
+
+        numbers = np.arange(1, self.n_stimuli + 1)
+
+        def per_stimulus(name: str) -> Float[np.ndarray, "rows stimuli"]:
+            return self.frame[[stimulus_column(name, int(n)) for n in numbers]].to_numpy(float)
+
+        attention = self.frame["attention"].to_numpy(int)
+        attended_feature = self.frame[f"attended_{self.feature}"].to_numpy(float)
+        arrays: dict[str, Any] = {
+            "contrast": per_stimulus("contrast"),
+            "feature": per_stimulus(self.feature),
+            "position": per_stimulus("position"),
+            "size": per_stimulus("size"),
+            "attended": (attention[:, None] == numbers).astype(float),
+            "attention_size": np.where(attention > 0, self.frame["attention_size"], 0.0),
+            "attended_feature": np.nan_to_num(attended_feature),
+            "feature_attention": np.isfinite(attended_feature).astype(float),
+            "period": np.full(len(self), self.period),
+            "extra": {name: self.numbers(name) for name in extra},
+        }
+        return Conditions(**arrays)

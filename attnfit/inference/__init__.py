@@ -1,0 +1,1 @@
+"""Fitting, intervals, comparison and sensitivity, written once for every model."""

@@ -1,0 +1,135 @@
+"""Declaring a model's parameters and settings, once each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from attnfit.data.conditions import ASPECTS
+from attnfit.errors import InputError, unknown
+
+Scale = Literal["rate", "space", "angle"]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A number that can be fitted. See `parameter` for the fields."""
+
+    default: float
+    bounds: tuple[float, float]
+    unit: str
+    symbol: str
+    about: str
+    typical: tuple[float, float]
+    scale: Scale | None
+    log: bool
+    free_when: tuple[str, ...]
+
+    def is_free_for(self, aspects: frozenset[str]) -> bool:
+        return any(set(rule.split("+")) <= aspects | {"always"} for rule in self.free_when)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """A choice that shapes the computation and so cannot be fitted. See `setting`."""
+
+    default: float | int | bool | str
+    unit: str
+    about: str
+    bounds: tuple[float, float] | None
+    choices: tuple[str, ...] | None
+
+    def parse(self, name: str, value: Any) -> float | int | bool | str:
+        """`value`, which may be text from the command line, checked and in the default's type."""
+        if isinstance(self.default, bool):
+            words = {"true": True, "1": True, "on": True, "false": False, "0": False, "off": False}
+            if str(value).lower() not in words:
+                raise InputError(f"{name}={value}: use true or false.")
+            return words[str(value).lower()]
+        if isinstance(self.default, str):
+            if self.choices and value not in self.choices:
+                raise unknown(f"value of {name}", str(value), self.choices)
+            return str(value)
+        number = parse_number(name, value)
+        if self.bounds and not self.bounds[0] <= number <= self.bounds[1]:
+            raise InputError(
+                f"{name}={value} is out of range. "
+                f"Use a value from {self.bounds[0]:g} to {self.bounds[1]:g}."
+            )
+        if isinstance(self.default, int):
+            if not number.is_integer():
+                raise InputError(f"{name}={value}: use a whole number.")
+            return int(number)
+        return number
+
+
+def parse_number(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = np.nan
+    if np.isnan(number):
+        raise InputError(f"{name}: '{value}' is not a number. Write it like 0.5 or 1e-3.")
+    return number
+
+
+def parameter(
+    default: float,
+    bounds: tuple[float, float],
+    *,
+    unit: str = "",
+    symbol: str = "",
+    about: str = "",
+    typical: tuple[float, float] | None = None,
+    scale: Scale | None = None,
+    log: bool = False,
+    free_when: str | Sequence[str] = "always",
+) -> Any:
+    """Declare a model's field as a parameter.
+
+    - `bounds`: finite limits; the model must be finite, with finite gradients, all over them.
+    - `symbol`: the paper's spelling, which also works as its name on the command line.
+    - `typical`: where starts are drawn and sensitivity is studied; the bounds if not given.
+    - `scale`: `typical` is in multiples of the neuron's peak `"rate"`, or of the stimuli's extent
+      in `"space"`. An `"angle"` is a preferred feature, started round the whole circle.
+    - `log`: search in the logarithm; for positive parameters that span decades.
+    - `free_when`: when a fit frees it by default: `"always"`, `()` for never, or aspects of the
+      table of which one must vary. `"size+attention"` needs both.
+    """
+    low, high = map(float, bounds)
+    if not (np.isfinite([low, high]).all() and low <= default <= high and low < high):
+        raise InputError(
+            f"parameter({default}, {bounds}): give finite bounds as (low, high), with the default "
+            "between them."
+        )
+    if log and low <= 0:
+        raise InputError(f"parameter({default}, {bounds}, log=True) needs a lower bound above 0.")
+    rules = (free_when,) if isinstance(free_when, str) else tuple(free_when)
+    for aspect in {aspect for rule in rules for aspect in rule.split("+")} - ASPECTS - {"always"}:
+        raise unknown("aspect in free_when", aspect, ["always", *sorted(ASPECTS)])
+    declared = Parameter(
+        float(default), (low, high), unit, symbol, about, typical or (low, high), scale, log, rules
+    )
+    return eqx.field(default=float(default), converter=_as_array, metadata={"declared": declared})
+
+
+def setting(
+    default: float | int | bool | str,
+    *,
+    unit: str = "",
+    about: str = "",
+    bounds: tuple[float, float] | None = None,
+    choices: tuple[str, ...] | None = None,
+) -> Any:
+    """Declare a model's field as a setting: `--set` changes it, and a change recompiles."""
+    declared = Setting(default, unit, about, bounds, choices)
+    return eqx.field(default=default, static=True, metadata={"declared": declared})
+
+
+def _as_array(value: Any) -> Any:
+    # An array is traced by `filter_jit`, where a float would recompile for each value. NumPy's
+    # keeps double precision whatever JAX is set to at this moment.
+    return value if isinstance(value, jax.Array) else np.asarray(value, float)

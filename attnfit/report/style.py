@@ -1,0 +1,63 @@
+"""The look that all figures share, and saving them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from cycler import cycler
+from matplotlib.figure import Figure
+
+from attnfit.report.files import atomic
+
+# Okabe and Ito's palette, which readers with colour blindness can tell apart.
+GREY, RED, BLUE, GREEN, ORANGE, PURPLE, SKY = PALETTE = (
+    "#4d4d4d",
+    "#d55e00",
+    "#0072b2",
+    "#009e73",
+    "#e69f00",
+    "#cc79a7",
+    "#56b4e9",
+)
+
+_STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 9.5,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": cycler(color=PALETTE),
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.markersize": 4,
+    "figure.constrained_layout.use": True,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "attnfit",
+    "pdf.fonttype": 42,
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Build figures inside this, or decorate with `@house_style()`."""
+    with matplotlib.rc_context(_STYLE):
+        yield
+
+
+def literal(text: object) -> str:
+    """A user's text, such as a neuron called `$x^$`, so that Matplotlib draws it as it is."""
+    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
+    return printable.replace("$", r"\$")
+
+
+@house_style()
+def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "svg")) -> list[Path]:
+    """Write `stem.png` and `stem.svg`."""
+    paths = [stem.with_name(f"{stem.name}.{ending}") for ending in formats]
+    for path, ending in zip(paths, formats, strict=True):
+        with atomic(path) as file:
+            undated = {"Date": None} if ending == "svg" else None
+            figure.savefig(file, format=ending, dpi=150, metadata=undated)
+    return paths
