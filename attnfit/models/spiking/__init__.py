@@ -1,0 +1,1 @@
+"""Spiking networks, and the neurons, synapses, noise and loops that they share."""

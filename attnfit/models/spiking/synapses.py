@@ -1,0 +1,40 @@
+"""Synaptic gating over one time step. Times are in ms, and voltages in mV."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+Gating = Float[Array, "*synapses"]
+
+
+def decay(dt: float, tau: ArrayLike) -> Float[Array, "..."]:
+    """The share of an exponential synapse's gating that is left after a step."""
+    return jnp.exp(-dt / jnp.asarray(tau))
+
+
+def step_mean(dt: float, tau: ArrayLike) -> Float[Array, "..."]:
+    """Its mean over the step, as a share of its start. With it, charge is the same at any step."""
+    ratio = dt / jnp.asarray(tau)
+    return -jnp.expm1(-ratio) / ratio
+
+
+def alpha_step(
+    rise: Gating, gating: Gating, spikes: ArrayLike, dt: float, tau: ArrayLike
+) -> tuple[Gating, Gating]:
+    """The exact step of `(t/τ)·exp(1 − t/τ)`, which peaks at 1, for spikes at the step's start."""
+    rise, left = rise + spikes, decay(dt, tau)
+    return rise * left, (gating + rise * (jnp.e * dt / tau)) * left
+
+
+def nmda_step(
+    gating: Gating, transmitter: Gating, dt: float, tau: float = 100.0, opening: float = 0.5
+) -> Gating:
+    """A step of `ds/dt = −s/τ + α·x·(1 − s)`, given the transmitter's mean `x` over the step."""
+    bound = opening * dt * transmitter
+    rate = bound + dt / tau
+    # The exact step has (1 − exp(−rate))/rate where this has its series; rate is about 0.05.
+    return gating + (bound - rate * gating) * (1 - rate * (0.5 - rate * (1 / 6)))
+
+
+def magnesium_block(voltage: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """The share of NMDA conductance that 1 mM of magnesium leaves open (Jahr & Stevens 1990)."""
+    return 1 / (1 + jnp.exp(-0.062 * voltage) * (1 / 3.57))
