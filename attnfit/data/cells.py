@@ -1,0 +1,150 @@
+"""Numbers, names and attention from cells as people type them.
+
+Text is parsed once for each distinct value, so long tables cost little.
+"""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+
+from attnfit.data.headers import compact
+
+BLANKS = frozenset(["", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", "-", "--", "."])
+AWAY, BLANK, UNKNOWN = 0, -1, -2
+
+_PUNCTUATION = str.maketrans(
+    dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff", "") | {"’": "'"}
+)
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?")
+_SIGN = re.compile(r" ?(%|°|deg)$")
+
+_AWAY_WORDS = "away out outside outrf outsiderf unattended unatt ignored ignore uncued notattended "
+_AWAY_WORDS += "nonattended none no off false neutral passive fixation elsewhere noattention"
+_IN_WORDS = "in inside inrf insiderf rf attended attend att attn cued yes on true toward towards"
+_ATTENTION = dict.fromkeys(_AWAY_WORDS.split(), AWAY) | dict.fromkeys(_IN_WORDS.split(), 1)
+
+
+def tidy(cell: Any) -> str:
+    """A cell in lower case, with plain spaces, digits and minus signs."""
+    text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(_PUNCTUATION)
+    return text.strip().lower()
+
+
+def is_number(cell: Any) -> bool:
+    text = _SIGN.sub("", tidy(cell))
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """The marks that these cells use where they cannot be separating thousands."""
+    marks: set[str] = set()
+    for cell in cells:
+        text = _SIGN.sub("", tidy(cell))
+        if _PLAIN.fullmatch(text) and not _AMBIGUOUS.fullmatch(text):
+            marks.update(mark for mark in ".," if mark in text)
+        elif (grouped := _GROUPED.fullmatch(text)) and grouped[3]:
+            marks.add(grouped[3][0])
+    return marks
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: Float[np.ndarray, " rows"]
+    """NaN where a cell is blank or unreadable."""
+    percent: Bool[np.ndarray, " rows"]
+    ambiguous: Bool[np.ndarray, " rows"]
+    """Cells such as 1,234, whose mark may be decimal or may separate thousands."""
+    unreadable: Bool[np.ndarray, " rows"]
+
+
+def parse_numbers(cells: pd.Series, stated: str | None = None, usual: str | None = None) -> Numbers:
+    """Read a column, given the decimal mark that the user `stated` or that is `usual` nearby."""
+    if cells.dtype.kind in "biuf":
+        values = cells.to_numpy(float, na_value=np.nan)
+        never = np.zeros(len(values), bool)
+        return Numbers(values, never, never, np.isinf(values))
+    codes, distinct = _distinct(cells)
+    texts = [tidy(cell) for cell in distinct]
+    marks = {stated} if stated else decimal_marks(texts) or {usual or "."}
+    parsed = np.array([_parse_number(text, marks, bool(stated)) for text in texts])
+    return Numbers(parsed[codes, 0], *(parsed[:, flag].astype(bool)[codes] for flag in (1, 2, 3)))
+
+
+def _parse_number(text: str, marks: set[str], stated: bool) -> tuple[float, bool, bool, bool]:
+    if text in BLANKS:
+        return np.nan, False, False, False
+    percent, text = text.endswith("%"), _SIGN.sub("", text)
+    if _AMBIGUOUS.fullmatch(text):
+        if marks != {text[-4]}:
+            if not stated:
+                return np.nan, percent, True, False
+            text = text.replace(text[-4], "")
+    elif grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    value = float(text.replace(",", ".")) if _PLAIN.fullmatch(text) else np.nan
+    return value, percent, False, not np.isfinite(value)
+
+
+def _distinct(cells: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    """Each row's index among the distinct cells, the last of which stands for a missing one."""
+    try:
+        codes, distinct = pd.factorize(cells)
+    except TypeError:  # cells that hold lists or arrays
+        codes, distinct = pd.factorize(cells.map(str, na_action="ignore"))
+    return codes, [*distinct.tolist(), ""]
+
+
+def is_blank(cells: pd.Series) -> Bool[np.ndarray, " rows"]:
+    if cells.dtype.kind in "biuf":
+        return cells.isna().to_numpy()
+    codes, distinct = _distinct(cells)
+    return np.array([tidy(cell) in BLANKS for cell in distinct])[codes]
+
+
+def parse_names(cells: pd.Series) -> pd.Categorical:
+    """Cells as trimmed text, with the categories in order of first appearance."""
+    codes, distinct = _distinct(cells)
+    names = [
+        str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
+        for cell in distinct
+    ]
+    names = [unicodedata.normalize("NFC", name) for name in names]
+    merged, categories = pd.factorize(pd.Index(names if (codes < 0).any() else names[:-1]))
+    return pd.Categorical.from_codes(merged[codes], categories)
+
+
+def attention_code(cell: Any) -> int:
+    """A stimulus number, `AWAY`, `BLANK` or `UNKNOWN`."""
+    text = tidy(cell)
+    if number := re.fullmatch(r"(?:(?:attend|stim|stimulus)[ _]?)?(\d{1,3})(?:[.,]0*)?", text):
+        return int(number[1])
+    word = compact(text)
+    for spelling in (word, re.sub(r"^(attention|attended|attend|attn|att|cue)", "", word)):
+        if spelling in _ATTENTION:
+            return _ATTENTION[spelling]
+    return BLANK if text in BLANKS else UNKNOWN
+
+
+def parse_attention(cells: pd.Series) -> Int[np.ndarray, " rows"]:
+    codes, distinct = _distinct(cells)
+    return np.array([attention_code(cell) for cell in distinct])[codes]
+
+
+def speaks_of_attention(cells: pd.Series) -> bool:
+    """Whether a column's words are such as attended and unattended, or in and out."""
+    if cells.dtype.kind in "biuf" or len(distinct := _distinct(cells)[1]) > 8:
+        return False
+    words = [tidy(cell) for cell in distinct if tidy(cell) not in BLANKS]
+    codes = {attention_code(word) for word in words}
+    telling = any(re.search("att|away|out|ignor|cued", word) for word in words)
+    return telling and UNKNOWN not in codes and len(codes) > 1

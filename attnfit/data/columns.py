@@ -1,0 +1,122 @@
+"""A raw table's standard columns, each read in its standard unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from attnfit.data.cells import Numbers, parse_numbers
+from attnfit.data.headers import Column, compact
+from attnfit.data.raw import RawTable, quoted
+from attnfit.errors import InputError
+
+_OVERSHOOT = 0.02  # of full contrast: how far a click on a figure may miss the axis's end
+_FRACTION_UNITS = ("", "01", "0to1", "fraction", "proportion", "michelson", "rms", "weber", "au")
+
+
+@dataclass
+class Columns:
+    raw: RawTable
+    found: dict[str, Column]
+    decimal: str | None
+    """The decimal mark, if the user stated it."""
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.found
+
+    def __len__(self) -> int:
+        return len(self.raw.frame)
+
+    def note(self, notice: str) -> None:
+        self.raw.notices.append(notice)
+
+    def refuse(self, bad: Bool[np.ndarray, " rows"], name: str, problem: str) -> None:
+        self.raw.refuse(bad, self.found[name].header, problem)
+
+    def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
+        """The column `name`, with NaN where it is blank."""
+        column = self.found[name]
+        parsed = parse_numbers(self.raw.frame[column.header], self.decimal, self.raw.decimal)
+        self.refuse(
+            parsed.ambiguous,
+            name,
+            "is ambiguous: its mark may be decimal or may separate thousands. Give the file's "
+            "decimal mark with --decimal , or --decimal . (a comma or a point).",
+        )
+        self.refuse(parsed.unreadable, name, "is not a finite number. Correct or clear the cell.")
+        if column.quantity == "contrast":
+            return self._contrast(column, parsed)
+        if column.quantity not in ("rate", "sem"):
+            self.refuse(parsed.percent, name, f"is a percentage, which {name} cannot be. Fix it.")
+        elif parsed.percent.any():
+            self.note(f"The percent signs in {quoted(column.header)} are ignored: 50% is 50.")
+        if column.quantity.endswith(("direction", "orientation")):
+            return self._degrees(column, parsed.values)
+        if column.quantity == "duration":
+            return self._seconds(column, parsed.values)
+        return parsed.values
+
+    def _contrast(self, column: Column, parsed: Numbers) -> Float[np.ndarray, " rows"]:
+        unit = compact(column.unit)
+        in_percent = ("%" in unit or "percent" in unit or unit == "0100") and "log" not in unit
+        if not in_percent and unit not in _FRACTION_UNITS:
+            raise self._unit_error(column, "a fraction or %")
+        values, slack = parsed.values, _OVERSHOOT * self.raw.digitized
+        highest_bare = np.fmax.reduce(values, where=~parsed.percent, initial=0.0)
+        if not in_percent and 1 + slack < highest_bare < 1.1:
+            self.refuse(
+                ~parsed.percent & (values > 1),
+                column.name,
+                "is just above 1, so the column may hold fractions or percent. Correct the cell, "
+                "or end the header with (%).",
+            )
+        percent = parsed.percent | (in_percent or highest_bare > 1 + slack)
+        if percent.any():
+            values = np.where(percent, values / 100, values)
+            rest = " where it has a % sign" if (values[~percent] > 0).any() else ""
+            highest = 100 * np.fmax.reduce(values, initial=0.0)
+            self.note(f"{quoted(column.header)} is read as percent{rest}, up to {highest:g}%.")
+        self.refuse(
+            (values < -slack) | (values > 1 + slack),
+            column.name,
+            "is not a contrast. Use 0 to 1, or 0 to 100%.",
+        )
+        if slack and ((values < 0) | (values > 1)).any():
+            self.note("Digitized contrasts just outside 0 to 100% are moved onto that range.")
+            return values.clip(0, 1)
+        return values
+
+    def _degrees(
+        self, column: Column, values: Float[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        if column.unit == "rad":
+            self.note(f"{quoted(column.header)} is converted from radians to degrees.")
+            return np.degrees(values)
+        widest = np.fmax.reduce(np.abs(values), initial=0.0)
+        if column.unit != "deg" and 1.5 < widest < 6.3 and widest % 0.5:
+            self.note(
+                f"{quoted(column.header)} is read as degrees, though it only reaches {widest:.3g}. "
+                "If it is in radians, end the header with (rad)."
+            )
+        return values
+
+    def _seconds(
+        self, column: Column, values: Float[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        if column.unit == "ms":
+            self.note(f"{quoted(column.header)} is converted from milliseconds to seconds.")
+            return values / 1000
+        if column.unit not in ("", "s"):
+            raise self._unit_error(column, "s or ms")
+        if not column.unit and (longest := np.fmax.reduce(values, initial=0.0)) >= 50:
+            self.note(
+                f"{quoted(column.header)} is read as seconds, though it reaches {longest:g}. "
+                "If it is in milliseconds, end the header with (ms)."
+            )
+        return values
+
+    def _unit_error(self, column: Column, known: str) -> InputError:
+        return InputError(
+            f"{self.raw.origin}, column {quoted(column.header)}: {quoted(column.unit)} is not a "
+            f"known unit of {column.quantity}. Give it as {known}."
+        )

@@ -1,0 +1,193 @@
+"""Which of a file's headers is which standard column."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from attnfit.data.options import ReadOptions
+from attnfit.data.raw import listed, quoted
+from attnfit.data.table import stimulus_column
+from attnfit.errors import InputError, unknown
+
+STIMULUS = ("contrast", "direction", "orientation", "position", "size")
+
+# Other spellings of each standard column, in lower case and without separators.
+_ALIASES = {
+    "neuron": "neurons neuronid neuronname cell cellid cellname unit unitid",
+    "contrast": "contrasts",
+    "direction": "directions dir motiondirection",
+    "orientation": "orientations ori",
+    "position": "positions pos",
+    "size": "sizes diameter",
+    "attention": "attn att attend attended attentioncondition attentionstate",
+    "attention_size": "attnsize",
+    "attended_direction": "attendeddir attentiondirection",
+    "attended_orientation": "attendedori attentionorientation",
+    "rate": "rates firingrate spikerate meanrate meanfiringrate ratemean response meanresponse",
+    "sem": "se stderr standarderror ratesem semrate",
+    "n_trials": "trialcount numtrials numberoftrials",
+    "count": "counts spikecount spikecounts nspikes numspikes spikes",
+    "duration": "durations dur trialduration",
+}
+_NAMES = {
+    spelling: name
+    for name, others in _ALIASES.items()
+    for spelling in (name.replace("_", ""), *others.split())
+}
+
+# Units that may follow a name without brackets, as in `duration_ms`.
+_UNITS = {
+    spelling: unit
+    for unit, spellings in {
+        "%": "% pct perc percent percentage",
+        "deg": "° deg degs degree degrees dva",
+        "rad": "rad rads radian radians",
+        "s": "s sec secs second seconds",
+        "ms": "ms msec millisecond milliseconds",
+        "spikes/s": "hz sps spks spikess spikessec spikespers spikespersec spikespersecond imps",
+    }.items()
+    for spelling in spellings.split()
+}
+_HEADER = re.compile(
+    rf"(?:stim(?:ulus)?(\d{{0,2}}))?({'|'.join(sorted(_NAMES, key=len, reverse=True))})"
+    rf"(\d{{0,2}})(?:(?:in)?({'|'.join(_UNITS)}))?"
+)
+_BRACKETS = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]")
+_ORDINARY_WORDS = {"date", "site", "side", "sine", "rat", "detection", "correction", "portion"}
+
+
+@dataclass(frozen=True)
+class Column:
+    """A header that was recognized."""
+
+    header: str
+    quantity: str
+    stimulus: int = 1
+    unit: str = ""
+
+    @property
+    def name(self) -> str:
+        return stimulus_column(self.quantity, self.stimulus)
+
+
+def compact(text: str) -> str:
+    """Text without its case, spaces and punctuation."""
+    return re.sub(r"[^\w%°]|_", "", unicodedata.normalize("NFKC", text).casefold())
+
+
+def _split_unit(header: str) -> tuple[str, str]:
+    match = _BRACKETS.fullmatch(header.strip()) if len(header) < 200 else None
+    if not match or match[2].strip().isdigit() or compact(match[2]) in ("sem", "se"):
+        return header, ""
+    return match[1], _UNITS.get(compact(match[2]), match[2].strip())
+
+
+def recognize(header: str) -> Column | None:
+    """The standard column that `header` spells, whatever its case, spacing and unit."""
+    stem, unit = _split_unit(header)
+    if not (match := _HEADER.fullmatch(compact(stem))):
+        return None
+    quantity, number = _NAMES[match[2]], match[1] or match[3]
+    if number and (quantity not in STIMULUS or int(number) == 0):
+        return None
+    return Column(header, quantity, int(number or 1), unit or _UNITS.get(match[4], ""))
+
+
+def find_header(wanted: str, headers: Sequence[str], origin: str) -> str:
+    """The header that a user means by `wanted`."""
+    for key in (str, compact, lambda text: compact(_split_unit(text)[0])):
+        if len(found := [header for header in headers if key(header) == key(wanted)]) == 1:
+            return found[0]
+    raise unknown(f"column of {origin}", wanted, headers)
+
+
+def match_headers(headers: Sequence[str], options: ReadOptions, origin: str) -> dict[str, Column]:
+    """The standard columns among `headers`, by standard name."""
+    chosen = _chosen_columns(headers, options, origin)
+    settled = {find_header(header, headers, origin) for header in options.keep}
+    settled |= {column.header for column in chosen.values()}
+    candidates: dict[str, list[Column]] = {}
+    for header in headers:
+        if header not in settled and (column := recognize(header)):
+            candidates.setdefault(column.name, []).append(column)
+    found = {
+        name: _best(columns, origin) for name, columns in candidates.items() if name not in chosen
+    } | chosen
+    for header in headers:
+        if header not in settled and not recognize(header):
+            _refuse_misspelling(header, found, origin)
+    return found
+
+
+def _chosen_columns(headers: Sequence[str], options: ReadOptions, origin: str) -> dict[str, Column]:
+    chosen: dict[str, Column] = {}
+    for name, wanted in options.columns.items():
+        if not (target := recognize(name)):
+            raise unknown("standard column", name, [*_ALIASES, "contrast2"])
+        header = find_header(wanted, headers, origin)
+        last_word = re.split(r"[\s_.]", header)[-1].casefold()
+        unit = target.unit or _split_unit(header)[1] or _UNITS.get(last_word, "")
+        chosen[target.name] = Column(header, target.quantity, target.stimulus, unit)
+    return chosen
+
+
+def _best(columns: list[Column], origin: str) -> Column:
+    """Of several headers for one column, the one that uses the standard name itself."""
+    exact = [c for c in columns if compact(_split_unit(c.header)[0]) == compact(c.name)]
+    if len(best := exact or columns) > 1:
+        name = best[0].name
+        raise InputError(
+            f"{origin}: the columns {listed(c.header for c in best)} could each be {name}. "
+            f"Rename all but one, or choose with --column {quoted(f'{name}={best[0].header}')}."
+        )
+    return best[0]
+
+
+def lookalike_error(origin: str, header: str, reason: str, name: str) -> InputError:
+    return InputError(
+        f"{origin}: the column {quoted(header)} {reason}. If it is {name}, rename it or add "
+        f"--column {quoted(f'{name}={header}')}; if it is something else, add "
+        f"--keep {quoted(header)}."
+    )
+
+
+def _refuse_misspelling(header: str, found: dict[str, Column], origin: str) -> None:
+    """A column that nearly names an absent one would otherwise be replaced by its default."""
+    words = re.findall(r"[^\W_]+|%", _split_unit(header)[0].casefold())
+    key = compact("".join(words[:-1] if words[1:] and words[-1] in _UNITS else words))
+    stem = key.rstrip("0123456789")
+    number = key[len(stem) :]
+    if stem in _ORDINARY_WORDS or len(key) > 60:
+        return
+    present = set(found)
+    for either in ({"rate", "count"}, {"direction", "orientation"}):
+        present |= either if either & present else set()
+    if "count" not in found:
+        present.add("duration")
+    for spelling, quantity in _NAMES.items():
+        numbered = quantity in STIMULUS and number not in ("", "0", "1")
+        name = quantity + number if numbered else quantity
+        if name in present or not (spelling == compact(quantity) or len(spelling) > 7):
+            continue
+        slips = 2 if len(spelling) > 7 and stem[:1] == spelling[0] else 1
+        if len(spelling) < 4:
+            close = sorted(stem) == sorted(spelling)
+        else:
+            close = _within_edits(stem, spelling, slips)
+        if close or (spelling in ("attention", "contrast") and spelling in stem):
+            raise lookalike_error(origin, header, f"looks like '{name}', which is missing", name)
+
+
+def _within_edits(a: str, b: str, edits: int) -> bool:
+    """Whether so many wrong, missing, extra or swapped letters can turn `a` into `b`."""
+    if abs(len(a) - len(b)) > edits:
+        return False
+    while a and b and a[0] == b[0]:
+        a, b = a[1:], b[1:]
+    if not (a and b):
+        return True
+    rests = [(a[1:], b[1:]), (a[1:], b), (a, b[1:])]
+    if a[:2] == b[1::-1]:
+        rests.append((a[2:], b[2:]))
+    return any(_within_edits(*rest, edits - 1) for rest in rests)

@@ -1,0 +1,56 @@
+"""Cells as a source holds them: what every format's reader hands over to be understood."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from attnfit.errors import InputError
+
+
+@dataclass
+class RawTable:
+    frame: pd.DataFrame
+    """Under the source's own headers. The index is each row's number in the source."""
+    origin: str
+    """The source as messages name it."""
+    notices: list[str] = field(default_factory=list)
+    decimal: str | None = None
+    """The decimal mark that the source's other cells use, if that is known."""
+    digitized: bool = False
+    """Values were read off a figure, and may overshoot an axis's ends a little."""
+
+    def refuse(self, bad: Bool[np.ndarray, " rows"], header: str, problem: str) -> None:
+        """Raise for the first `bad` row, if any. `problem` continues a sentence about its cell."""
+        if not bad.any():
+            return
+        first, others = int(bad.argmax()), int(bad.sum()) - 1
+        cell = self.frame[header].iloc[first]
+        subject = "the empty cell" if pd.isna(cell) or cell == "" else quoted(cell)
+        more = f" The same holds for {counted(others, 'more row')}." if others else ""
+        raise InputError(
+            f"{self.origin}, row {self.frame.index[first]}, column {quoted(header)}: "
+            f"{subject} {problem}{more}"
+        )
+
+
+def quoted(text: Any) -> str:
+    """A user's text for a message: short, on one line, and with no control characters."""
+    printable = "".join(c if c.isprintable() else " " for c in str(text)[:61])
+    return f"'{printable[:57]}...'" if len(printable) > 60 else f"'{printable}'"
+
+
+def listed(items: Iterable[Any], most: int = 12) -> str:
+    """The first few `items`, with text in quotes."""
+    first = [
+        quoted(item) if isinstance(item, str) else str(item) for item in islice(items, most + 1)
+    ]
+    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

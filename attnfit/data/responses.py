@@ -1,0 +1,84 @@
+"""The response columns: mean rates, or spike counts and their durations."""
+
+import numpy as np
+
+from attnfit.data.cells import is_blank, parse_names
+from attnfit.data.columns import Columns
+from attnfit.data.raw import counted, listed, quoted
+from attnfit.errors import InputError
+
+_RATES, _COUNTS = ("rate", "sem", "n_trials"), ("count", "duration")
+
+
+def choose_response(columns: Columns, chosen: set[str]) -> None:
+    """Leave rates or counts among the standard columns, never both. The user has `chosen` some."""
+    found = columns.found
+    for name in ("rate", "count", "sem", "n_trials"):
+        if name in found and is_blank(columns.raw.frame[found[name].header]).all():
+            header = found.pop(name).header
+            columns.raw.frame = columns.raw.frame.drop(columns=header)
+            columns.note(f"The column {quoted(header)} is empty, and is left out.")
+    counts = "count" in found
+    if counts and "rate" in found:
+        if len(chosen & {"rate", "count"}) == 1:
+            counts = "count" in chosen
+        else:
+            counts = "duration" in found and "sem" not in found
+        used, other = ("count", "rate") if counts else ("rate", "count")
+        columns.note(
+            f"The response is {quoted(found[used].header)}. To use the other one, add "
+            f"--column {quoted(f'{other}={found[other].header}')}."
+        )
+    for name in _RATES if counts else _COUNTS if "rate" in found else _RATES + _COUNTS:
+        found.pop(name, None)
+    if counts and "duration" not in found:
+        raise InputError(
+            f"{columns.raw.origin} has spike counts in {quoted(found['count'].header)} but no "
+            "column 'duration'. Add one, or give every trial's length in seconds, as in "
+            "--fill duration=0.5."
+        )
+
+
+def drop_unanswered(columns: Columns) -> tuple[str, ...]:
+    """Drop the rows without a response, and return the neurons that are left with none."""
+    response = columns.found.get("rate") or columns.found.get("count")
+    frame = columns.raw.frame
+    if not response or not (blank := is_blank(frame[response.header])).any():
+        return ()
+    columns.raw.frame = frame[~blank]
+    columns.note(
+        f"Dropped {counted(int(blank.sum()), 'row')} in which {quoted(response.header)} is blank: "
+        f"{listed(frame.index[blank], 8)}."
+    )
+    if "neuron" not in columns:
+        return ()
+    neurons = parse_names(frame[columns.found["neuron"].header])
+    answers = np.bincount(neurons.codes[~blank], minlength=len(neurons.categories))
+    lost = tuple(name for name in neurons.categories[answers == 0] if name)
+    if lost:
+        columns.note(f"No response is left for {counted(len(lost), 'neuron')}: {listed(lost)}.")
+    return lost
+
+
+def read_responses(columns: Columns) -> dict[str, np.ndarray]:
+    read = {name: columns.numbers(name) for name in _RATES + _COUNTS if name in columns}
+    if "sem" in read:
+        columns.refuse(read["sem"] < 0, "sem", "is negative. Correct or clear the cell.")
+    if "n_trials" in read:
+        columns.refuse(
+            ~(read["n_trials"] > 0),
+            "n_trials",
+            "is not a number of trials. Correct it, or set the column aside with --keep.",
+        )
+    if "count" in read:
+        count = read["count"]
+        columns.refuse(
+            (count < 0) | (count != np.rint(count)),
+            "count",
+            "is not a whole number of spikes, 0 or more. If the column holds mean responses, "
+            f"add --column {quoted('rate=' + columns.found['count'].header)}.",
+        )
+        columns.refuse(
+            ~(read["duration"] > 0), "duration", "is not a duration. Give seconds, above 0."
+        )
+    return read

@@ -1,0 +1,145 @@
+"""From cells under a source's own headers to the standard table."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from attnfit.data.cells import is_blank, parse_names, parse_numbers, speaks_of_attention
+from attnfit.data.columns import Columns
+from attnfit.data.headers import find_header, lookalike_error, match_headers, recognize
+from attnfit.data.options import ReadOptions
+from attnfit.data.raw import RawTable, counted, listed, quoted
+from attnfit.data.responses import choose_response, drop_unanswered, read_responses
+from attnfit.data.stimuli import read_conditions
+from attnfit.data.table import Table
+from attnfit.errors import InputError
+
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+
+
+def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
+    _name_columns(raw)
+    _drop_empty_rows(raw)
+    _fill(raw, options)
+    headers = list(raw.frame.columns)
+    columns = Columns(raw, match_headers(headers, options, raw.origin), options.decimal)
+    choose_response(columns, {c.name for key in options.columns if (c := recognize(key))})
+    drop_unanswered(columns)
+    read = {"neuron": _neurons(columns), **read_conditions(columns), **read_responses(columns)}
+    read |= _further_columns(columns, {find_header(h, headers, raw.origin) for h in options.keep})
+    return Table(
+        pd.DataFrame(read, copy=False),
+        name,
+        tuple(raw.notices),
+        _units(columns),
+    )
+
+
+def _name_columns(raw: RawTable) -> None:
+    """Give every column a header of its own, and drop empty ones and row numbers."""
+    named: dict[str, pd.Series] = {}
+    for place, (label, cells) in enumerate(raw.frame.items(), start=1):
+        header = "" if label is None else " ".join(str(label).split())
+        if _UNNAMED.fullmatch(header):
+            if is_blank(cells).all():
+                continue
+            if not named and _numbers_rows(cells):
+                raw.notices.append(
+                    "The first column has no header, and is left out as row numbers."
+                )
+                continue
+            header = f"column {place}"
+        if header in named:
+            if recognize(header):
+                raise InputError(
+                    f"{raw.origin} has two columns called {quoted(header)}. Rename one; a second "
+                    "stimulus's columns end in 2, as in contrast2."
+                )
+            header = f"{header} (column {place})"
+        named[header] = cells
+    raw.frame = pd.DataFrame(named, copy=False)
+
+
+def _numbers_rows(cells: pd.Series) -> bool:
+    parsed = parse_numbers(cells)
+    values = parsed.values[~np.isnan(parsed.values)]
+    return not parsed.unreadable.any() and bool((values == np.rint(values)).all())
+
+
+def _drop_empty_rows(raw: RawTable) -> None:
+    """Drop rows that hold nothing, or that repeat the header, as joined files do."""
+    empty = repeated = np.arange(len(raw.frame))
+    for header, cells in raw.frame.items():
+        empty = empty[is_blank(cells.iloc[empty] if len(empty) < len(cells) else cells)]
+        if cells.dtype.kind in "biuf":
+            repeated = repeated[:0]
+        repeated = repeated[cells.iloc[repeated].isin([header]).to_numpy()]
+    if len(empty) + len(repeated) == len(raw.frame):
+        raise InputError(
+            f"{raw.origin} has no rows of data. Put a row for each condition or trial."
+        )
+    for rows, kind in ((empty, "empty row"), (repeated, "repeated header")):
+        if len(rows):
+            numbers = listed(raw.frame.index[rows], 8)
+            raw.notices.append(f"Dropped {counted(len(rows), kind)}: {numbers}.")
+    if len(empty) or len(repeated):
+        raw.frame = raw.frame.iloc[np.delete(np.arange(len(raw.frame)), np.r_[empty, repeated])]
+
+
+def _fill(raw: RawTable, options: ReadOptions) -> None:
+    def meaning(header: str) -> str:
+        return column.name if (column := recognize(header)) else header
+
+    present = {meaning(header) for header in (*raw.frame.columns, *options.columns)}
+    for name, value in options.fill.items():
+        if meaning(name) in present:
+            raise InputError(f"{raw.origin} already gives {quoted(name)}. Leave it out of --fill.")
+        raw.frame[name] = pd.Categorical.from_codes(np.zeros(len(raw.frame), np.int8), [str(value)])
+
+
+def _neurons(columns: Columns) -> pd.Categorical:
+    if "neuron" not in columns:
+        return pd.Categorical.from_codes(np.zeros(len(columns), np.int8), pd.Index([""]))
+    neurons = parse_names(columns.raw.frame[columns.found["neuron"].header])
+    if len(neurons.categories) > 1:
+        columns.refuse(
+            np.asarray(neurons == ""), "neuron", "names no neuron. Name one in each row."
+        )
+    return neurons
+
+
+def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
+    """The columns that are not standard, as numbers where every cell is one."""
+    raw, used = columns.raw, {column.header for column in columns.found.values()}
+    further: dict[str, Any] = {}
+    for header in raw.frame.columns:
+        if header in used:
+            continue
+        cells, name = raw.frame[header], header
+        if "attention" not in columns and header not in kept and speaks_of_attention(cells):
+            raise lookalike_error(raw.origin, header, "seems to hold attention", "attention")
+        # A column that was passed over must not be taken for the standard one later.
+        if (column := recognize(header)) and _would_be_taken(column.name, header, columns):
+            name = f"{header} as given"
+        parsed = parse_numbers(cells, columns.decimal, raw.decimal)
+        numeric = not (parsed.unreadable | parsed.ambiguous | parsed.percent).any()
+        further[name] = np.array(parsed.values) if numeric else parse_names(cells)
+    return further
+
+
+def _would_be_taken(name: str, header: str, columns: Columns) -> bool:
+    if name == "duration" and "count" not in columns:
+        return False
+    return name == header or name not in columns
+
+
+def _units(columns: Columns) -> dict[str, str]:
+    converted = {"rad": "deg", "ms": "s"}
+    units = {
+        name: converted.get(column.unit, column.unit)
+        for name, column in columns.found.items()
+        if column.unit and column.quantity != "contrast"
+    }
+    return units | ({"duration": "s"} if "count" in columns else {})

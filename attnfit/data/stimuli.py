@@ -1,0 +1,113 @@
+"""The stimulus and attention columns, with every default filled in."""
+
+import numpy as np
+from jaxtyping import Int
+
+from attnfit.data.cells import AWAY, BLANK, UNKNOWN, parse_attention
+from attnfit.data.columns import Columns
+from attnfit.data.headers import STIMULUS
+from attnfit.data.raw import counted, quoted
+from attnfit.data.table import stimulus_column
+from attnfit.errors import InputError
+
+_PAIR_OFFSET = _PAIR_SIZE = 0.2  # several stimuli share the receptive field, side by side
+
+
+def read_conditions(columns: Columns) -> dict[str, np.ndarray]:
+    feature, n_stimuli = _feature(columns), _count_stimuli(columns)
+    read: dict[str, np.ndarray] = {}
+    for number in range(1, n_stimuli + 1):
+        read |= _stimulus(columns, feature, number, n_stimuli)
+    read["attention"] = attention = _attention(columns, n_stimuli)
+
+    region = np.zeros(len(columns))
+    for number in range(1, n_stimuli + 1):
+        np.copyto(region, read[stimulus_column("size", number)], where=attention == number)
+    if "attention_size" in columns:
+        given = columns.numbers("attention_size")
+        columns.refuse(given < 0, "attention_size", "is negative. Give a diameter.")
+        np.copyto(region, given, where=(attention != AWAY) & ~np.isnan(given))
+    read["attention_size"] = region
+
+    name = f"attended_{feature}"
+    read[name] = columns.numbers(name) if name in columns else np.full(len(columns), np.nan)
+    return read
+
+
+def _feature(columns: Columns) -> str:
+    directions, orientations = (
+        [column.header for column in columns.found.values() if column.quantity.endswith(feature)]
+        for feature in ("direction", "orientation")
+    )
+    if directions and orientations:
+        raise InputError(
+            f"{columns.raw.origin} has both {quoted(directions[0])} (period 360°) and "
+            f"{quoted(orientations[0])} (period 180°). Use one kind throughout, or set one aside "
+            f"with --keep {quoted(orientations[0])}."
+        )
+    return "orientation" if orientations else "direction"
+
+
+def _count_stimuli(columns: Columns) -> int:
+    described = {c.stimulus: c.header for c in columns.found.values() if c.quantity in STIMULUS}
+    last = max(described, default=1)
+    if missing := [number for number in range(2, last) if number not in described]:
+        raise InputError(
+            f"{columns.raw.origin}: the column {quoted(described[last])} describes stimulus "
+            f"{last}, but none describes stimulus {missing[0]}. Number the stimuli without gaps, "
+            f"or set it aside with --keep {quoted(described[last])}."
+        )
+    return last
+
+
+def _stimulus(columns: Columns, feature: str, number: int, n_stimuli: int) -> dict[str, np.ndarray]:
+    several = n_stimuli > 1
+    position = np.linspace(-_PAIR_OFFSET, _PAIR_OFFSET, n_stimuli)[number - 1] if several else 0.0
+    contrast, size = stimulus_column("contrast", number), stimulus_column("size", number)
+    defaults = {
+        contrast: 1.0,
+        stimulus_column(feature, number): 0.0,
+        stimulus_column("position", number): position,
+        size: _PAIR_SIZE if several else 1.0,
+    }
+    given = {name: columns.numbers(name) for name in defaults if name in columns}
+    blank = {name: np.isnan(values) for name, values in given.items()}
+    read = {
+        name: np.where(blank[name], default, given[name])
+        if name in given
+        else np.full(len(columns), default)
+        for name, default in defaults.items()
+    }
+    if several and given:
+        absent = blank[contrast] if contrast in given else np.all(list(blank.values()), axis=0)
+        if absent.any():
+            read[contrast][absent] = 0.0
+            rows = counted(int(absent.sum()), "row")
+            columns.note(f"Stimulus {number} is blank in {rows}, and is taken as absent there.")
+    for name in given:
+        remedy = "Fill it in, or give contrast 0 if no stimulus was shown."
+        columns.refuse(blank[name] & (read[contrast] > 0), name, f"gives no {name}. {remedy}")
+    if size in given:
+        columns.refuse(read[size] < 0, size, "is negative. Give a diameter.")
+    if n_stimuli > 2 and (name := stimulus_column("position", number)) not in given:
+        columns.note(f"There is no column {name}, so stimulus {number} is put at {position:.2g}.")
+    return read
+
+
+def _attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]:
+    if "attention" not in columns:
+        return np.full(len(columns), AWAY)
+    attention = parse_attention(columns.raw.frame[columns.found["attention"].header])
+    remedy = "Write away, in, or the number of the attended stimulus."
+    columns.refuse(attention == UNKNOWN, "attention", f"does not say where attention is. {remedy}")
+    columns.refuse(
+        attention > n_stimuli,
+        "attention",
+        f"names a stimulus that the table lacks: it describes {n_stimuli}. {remedy}",
+    )
+    if (blank := attention == BLANK).any():
+        # Beside rows that say "away", a blank is more likely an omission or a ditto.
+        if (attention == AWAY).any():
+            columns.refuse(blank, "attention", f"does not say where attention is. {remedy}")
+        columns.note(f"Attention is blank in {counted(int(blank.sum()), 'row')}, taken as away.")
+    return np.maximum(attention, AWAY)
