@@ -1,0 +1,133 @@
+"""Reynolds, Chelazzi & Desimone 1999, J Neurosci 19:1736. Equation numbers are its Fig. 2's."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from attnfit.data.conditions import Conditions
+from attnfit.models.base import Model, Scalar
+from attnfit.models.maths import power
+from attnfit.models.parameters import parameter
+from attnfit.models.tuning import (
+    MAX_RATE,
+    preferred_feature,
+    receptive_field_diameter,
+    sensitivity,
+    tuning_sharpness,
+    von_mises,
+)
+
+PerInput = Float[Array, "*cells inputs"]
+PerCell = Float[Array, "*cells"]
+
+BACKGROUND_WEIGHT = 0.5
+"""Both weights of the spontaneous input: the mean of the paper's random weights."""
+
+
+class BiasedCompetition(Model):
+    """Attention strengthens one input to a shunting neuron (Reynolds, Chelazzi & Desimone 1999)."""
+
+    name = "biased-competition"
+    expresses = frozenset({"contrast", "feature", "position", "pairs", "attention"})
+
+    r_max: Scalar = parameter(
+        1,
+        (0, 10 * MAX_RATE),
+        unit="spikes/s",
+        symbol="B",
+        about="the greatest possible response",
+        typical=(1, 2.5),
+        scale="rate",
+    )
+    decay: Scalar = parameter(
+        0.2,
+        (1e-6, 100),
+        symbol="A",
+        about="passive decay",
+        typical=(0.005, 0.5),
+        log=True,
+        free_when=("contrast", "position"),
+    )
+    attention_gain: Scalar = parameter(
+        5,
+        (0.02, 100),
+        about="attention's factor on both weights of the attended input; 1 is no effect",
+        typical=(1.2, 6),
+        log=True,
+        free_when="attention",
+    )
+    excitation: Scalar = parameter(
+        0.8, (0, 10), about="w⁺ of the preferred feature", typical=(0.5, 1), free_when=()
+    )
+    inhibition: Scalar = parameter(
+        0.2, (0, 10), about="w⁻ of the preferred feature", typical=(0.05, 0.5), free_when=()
+    )
+    null_excitation: Scalar = parameter(
+        0.2, (0, 10), about="w⁺ of the opposite feature", typical=(0.01, 0.4), free_when="feature"
+    )
+    null_inhibition: Scalar = parameter(
+        0.8, (0, 10), about="w⁻ of the opposite feature", typical=(0.1, 1), free_when="feature"
+    )
+    n: Scalar = parameter(
+        1,
+        (0.2, 8),
+        about="an input's activity is its contrast to this power",
+        typical=(0.8, 2.5),
+        log=True,
+        free_when="contrast",
+    )
+    background: Scalar = parameter(
+        0,
+        (0, 100),
+        about="spontaneous activity of the inputs, in multiples of the decay",
+        typical=(0.02, 0.6),
+        free_when="contrast",
+    )
+    preferred: Scalar = preferred_feature()
+    kappa: Scalar = tuning_sharpness()
+    rf_diameter: Scalar = receptive_field_diameter("position")
+
+    def total_inputs(
+        self, activity: PerInput, excitatory: PerInput, inhibitory: PerInput, attended: PerInput
+    ) -> tuple[PerCell, PerCell]:
+        """Eqs. 1 and 2, `E = Σ x·w⁺` and `I = Σ x·w⁻`, with the attended weights multiplied."""
+        efficacy = activity * (1 + (self.attention_gain - 1) * attended)
+        return (efficacy * excitatory).sum(-1), (efficacy * inhibitory).sum(-1)
+
+    def change(self, y: PerCell, excitation: PerCell, inhibition: PerCell) -> PerCell:
+        """Eq. 3."""
+        return (self.r_max - y) * excitation - y * inhibition - self.decay * y
+
+    def equilibrium(self, excitation: PerCell, inhibition: PerCell) -> PerCell:
+        """Eq. 4."""
+        return self.r_max * excitation / (excitation + inhibition + self.decay)
+
+    def inputs_for(self, condition: Conditions) -> tuple[Scalar, Scalar]:
+        """E and I from one input for each stimulus, and one for the afferents' own activity."""
+        inside = sensitivity(condition.position, self.rf_diameter)
+        match = von_mises(condition.feature - self.preferred, self.kappa, condition.period)
+        excitatory = self.null_excitation + (self.excitation - self.null_excitation) * match
+        inhibitory = self.null_inhibition + (self.inhibition - self.null_inhibition) * match
+        return self.total_inputs(
+            jnp.append(inside * power(condition.contrast, self.n), self.background * self.decay),
+            jnp.append(excitatory, BACKGROUND_WEIGHT),
+            jnp.append(inhibitory, BACKGROUND_WEIGHT),
+            jnp.append(condition.attended, (condition.attended * inside).sum()),
+        )
+
+    def response(self, condition: Conditions) -> Scalar:
+        return self.equilibrium(*self.inputs_for(condition))
+
+    def time_course(
+        self, conditions: Conditions, times_ms: Float[Array, " times"]
+    ) -> Float[Array, "conditions times"]:
+        """Eq. 3 from rest. The paper gives time no unit; here it is 10 ms."""
+        from attnfit.models.dynamics import TAU_MS, integrate  # Diffrax is slow to import
+
+        excitation, inhibition = jax.vmap(self.inputs_for)(conditions)
+        return integrate(
+            lambda y: self.change(y, excitation, inhibition) / TAU_MS,
+            jnp.zeros_like(excitation),
+            times_ms[-1],
+            save_at_ms=times_ms,
+        ).T
