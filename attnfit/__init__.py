@@ -1,3 +1,60 @@
-"""Fit models of visual attention to neurons' responses."""
+"""Fit models of visual attention to neurons' responses.
+
+    from attnfit import Problem
+    result = Problem("microcircuit", "williford2006").fit()
+    result.save()
+
+Names load on first use, so importing this package neither imports JAX nor changes its settings.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from attnfit.compute.precision import computing_in as computing_in
+    from attnfit.compute.work import Compute as Compute
+    from attnfit.data.conditions import Conditions as Conditions
+    from attnfit.data.read import read_table as read_table
+    from attnfit.data.table import Table as Table
+    from attnfit.errors import InputError as InputError
+    from attnfit.inference.problem import Problem as Problem
+    from attnfit.inference.result import Result as Result
+    from attnfit.inference.simulation import simulate as simulate
+    from attnfit.inference.simulation import time_course as time_course
+    from attnfit.models.base import Model as Model
+    from attnfit.models.maths import power as power
+    from attnfit.models.parameters import parameter as parameter
+    from attnfit.models.parameters import setting as setting
+    from attnfit.models.registry import load_model as load_model
+    from attnfit.report.saving import load_result as load_result
+
+_HOMES = {
+    "Compute": "compute.work",
+    "Conditions": "data.conditions",
+    "InputError": "errors",
+    "Model": "models.base",
+    "Problem": "inference.problem",
+    "Result": "inference.result",
+    "Table": "data.table",
+    "computing_in": "compute.precision",
+    "load_model": "models.registry",
+    "load_result": "report.saving",
+    "parameter": "models.parameters",
+    "power": "models.maths",
+    "read_table": "data.read",
+    "setting": "models.parameters",
+    "simulate": "inference.simulation",
+    "time_course": "inference.simulation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'attnfit' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"attnfit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*_HOMES, "__version__"]

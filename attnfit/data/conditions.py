@@ -20,6 +20,8 @@ Aspect = Literal[
 """A way in which conditions can differ. `pairs` is two or more stimuli shown at once."""
 
 ASPECTS: frozenset[str] = frozenset(get_args(Aspect))
+CURVES = frozenset({"tuning", "contrast_curve"})
+"""Found beside `feature` and `contrast` when these take three or more values."""
 
 
 class Conditions(eqx.Module):
@@ -75,6 +77,8 @@ def varying_aspects(conditions: Conditions) -> frozenset[str]:
     found = {
         "contrast": any(varies(column) for column in np.asarray(c.contrast).T),
         "feature": varies(np.asarray(c.feature % c.period[:, None])[shown]),
+        "contrast_curve": any(len(np.unique(column)) > 2 for column in np.asarray(c.contrast).T),
+        "tuning": len(np.unique(np.asarray(c.feature % c.period[:, None])[shown])) > 2,
         "position": varies_in_a_stimulus(c.position),
         "size": varies_in_a_stimulus(c.size),
         "pairs": bool((shown.sum(-1) > 1).any()),

@@ -38,6 +38,8 @@ class Table:
     """Units by column, where the source gives them."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
     """A bundled dataset's provenance file; empty for a user's own table."""
+    empty_neurons: tuple[str, ...] = ()
+    """Neurons that the source names but whose responses are all blank."""
 
     @property
     def feature(self) -> str:

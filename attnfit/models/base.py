@@ -28,6 +28,8 @@ class Model(eqx.Module):
     """The aspects of a table that the response depends on."""
     columns: ClassVar[tuple[str, ...]] = ()
     """Further numeric columns of the table, which arrive in `condition.extra`."""
+    optional_columns: ClassVar[tuple[str, ...]] = ()
+    """Columns that arrive in `condition.extra` only if the table has them."""
     stochastic: ClassVar[bool] = False
     """True if responses are means over simulated trials, with surrogate gradients."""
     precision: ClassVar[str] = "float64"
@@ -73,6 +75,11 @@ class Model(eqx.Module):
     def label(cls) -> str:
         """The name in reports. A subclass does not pass for the model that it extends."""
         return cls.__dict__.get("name") or cls.__name__
+
+    @classmethod
+    def columns_among(cls, available: Collection[str]) -> tuple[str, ...]:
+        """The further columns to take from a table that has these."""
+        return (*cls.columns, *(name for name in cls.optional_columns if name in available))
 
     @classmethod
     def parameters(cls) -> dict[str, Parameter]:

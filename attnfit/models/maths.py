@@ -7,8 +7,8 @@ from jaxtyping import Array, ArrayLike, Float
 def power(base: ArrayLike, exponent: ArrayLike) -> Float[Array, "..."]:
     """`base ** exponent` for a positive exponent, and 0 with zero gradient where `base` <= 0."""
     base = jnp.asarray(base)
-    # Squared reciprocals appear in second derivatives, so stay clear of underflow.
-    absent = base <= jnp.finfo(jnp.result_type(base, float)).tiny ** 0.45
+    # Derivatives divide by the base, so stay clear of underflow.
+    absent = base <= (1e-140 if base.dtype == jnp.float64 else 1e-30)
     return jnp.where(absent, 0.0, jnp.exp(exponent * jnp.log(jnp.where(absent, 1.0, base))))
 
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from attnfit.data.conditions import ASPECTS
+from attnfit.data.conditions import ASPECTS, CURVES
 from attnfit.errors import InputError, unknown
 
 Scale = Literal["rate", "space", "angle"]
@@ -97,7 +97,8 @@ def parameter(
       in `"space"`. An `"angle"` is a preferred feature, started round the whole circle.
     - `log`: search in the logarithm; for positive parameters that span decades.
     - `free_when`: when a fit frees it by default: `"always"`, `()` for never, or aspects of the
-      table of which one must vary. `"size+attention"` needs both.
+      table of which one must vary. `"size+attention"` needs both. `"tuning"` and
+      `"contrast_curve"` need three or more features or contrasts.
     """
     low, high = map(float, bounds)
     if not (np.isfinite([low, high]).all() and low <= default <= high and low < high):
@@ -108,8 +109,9 @@ def parameter(
     if log and low <= 0:
         raise InputError(f"parameter({default}, {bounds}, log=True) needs a lower bound above 0.")
     rules = (free_when,) if isinstance(free_when, str) else tuple(free_when)
-    for aspect in {aspect for rule in rules for aspect in rule.split("+")} - ASPECTS - {"always"}:
-        raise unknown("aspect in free_when", aspect, ["always", *sorted(ASPECTS)])
+    known = ASPECTS | CURVES | {"always"}
+    for aspect in {aspect for rule in rules for aspect in rule.split("+")} - known:
+        raise unknown("aspect in free_when", aspect, sorted(known))
     declared = Parameter(
         float(default), (low, high), unit, symbol, about, typical or (low, high), scale, log, rules
     )

@@ -1,0 +1,26 @@
+"""Compiling a program once, however many threads ask for it at the same moment."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+_lock = threading.Lock()
+_ready: set[int] = set()
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a jitted `function`. Its first call with such arguments makes other threads wait."""
+    leaves, structure = jax.tree.flatten(arguments)
+    kinds = tuple((x.shape, x.dtype) if eqx.is_array(x) else x for x in leaves)
+    key = hash((id(function), structure, kinds, jax.config.jax_default_device))  # pyright: ignore[reportAttributeAccessIssue]
+    if key not in _ready:
+        with _lock:
+            if key not in _ready:
+                # Dispatch returns once compiled, so the lock is not held while the program runs.
+                result = function(*arguments)
+                _ready.add(key)
+                return result
+    return function(*arguments)

@@ -1,0 +1,95 @@
+"""Long jobs as pieces that can run anywhere, and that are kept as they finish."""
+
+import json
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from attnfit.compute.devices import using_device
+from attnfit.compute.fingerprint import fingerprint, source_fingerprint
+from attnfit.progress import Progress, silent
+from attnfit.report.files import atomic, writable_folder
+
+Piece = Callable[[Progress], Any]
+"""Holds all its own inputs and seeds, and returns plain lists, dictionaries and numbers."""
+
+
+@dataclass(frozen=True)
+class Compute:
+    """Where a job runs. Results do not depend on it, beyond rounding."""
+
+    device: str = "auto"
+    """`auto`, `cpu` or `gpu`; all local devices of that kind are used."""
+    client: Any = None
+    """A Dask `Client`, to run on its workers instead."""
+    resume: str | Path | None = None
+    """A folder that keeps finished pieces, from which the same job goes on after any stop."""
+
+    def run(
+        self,
+        stage: str,
+        inputs: Any,
+        pieces: Sequence[tuple[int, Callable[[], Piece]]],
+        progress: Progress = silent,
+    ) -> list[Any]:
+        """Every piece's result, in order.
+
+        `pieces` gives each one's size, for the progress bar, and a function that builds it.
+        `inputs` is all that the results depend on: work saved under other inputs is not used.
+        """
+        sizes = [size for size, _ in pieces]
+        journal = self._journal(stage, (inputs, sizes))
+        results = {i: saved for i in range(len(pieces)) if (saved := journal.read(i)) is not None}
+        waiting = {i: build for i, (_, build) in enumerate(pieces) if i not in results}
+        done, alone = sum(sizes[i] for i in results), len(pieces) == 1 and self.client is None
+        overall = silent if alone else progress
+        overall(stage, done, sum(sizes))
+        for index, result in self._finishing(waiting, progress if alone else silent):
+            results[index] = journal.write(index, result)
+            done += sizes[index]
+            overall(stage, done, sum(sizes))
+        return [results[index] for index in range(len(pieces))]
+
+    def forget(self) -> None:
+        """Remove the saved pieces, once the whole result is safe."""
+        if self.resume is not None:
+            shutil.rmtree(self.resume, ignore_errors=True)
+
+    def _journal(self, stage: str, inputs: Any) -> "_Journal":
+        if self.resume is None:
+            return _Journal(None)
+        return _Journal(Path(self.resume) / fingerprint((stage, inputs, source_fingerprint())))
+
+    def _finishing(
+        self, waiting: dict[int, Callable[[], Piece]], progress: Progress
+    ) -> Iterator[tuple[int, Any]]:
+        if self.client is not None:
+            from attnfit.compute.cluster import run_on_cluster
+
+            yield from run_on_cluster(self.client, waiting, self.device)
+            return
+        for index, build in waiting.items():
+            with using_device(self.device):
+                result = build()(progress)
+            yield index, result
+
+
+@dataclass(frozen=True)
+class _Journal:
+    folder: Path | None
+
+    def read(self, index: int) -> Any:
+        try:
+            return self.folder and json.loads((self.folder / f"{index}.json").read_bytes())
+        except (OSError, ValueError):
+            return None
+
+    def write(self, index: int, result: Any) -> Any:
+        """Save `result`, and return it as it would be read back."""
+        text = json.dumps(result)
+        if self.folder is not None:
+            with atomic(writable_folder(self.folder) / f"{index}.json") as file:
+                file.write(text.encode())
+        return json.loads(text)

@@ -1,0 +1,81 @@
+"""Fitting all of a problem's neurons, piece by piece."""
+
+from functools import partial
+from typing import Any
+
+from attnfit.compute.precision import computing_in
+from attnfit.compute.work import Compute
+from attnfit.inference.options import FitOptions
+from attnfit.inference.problem import Problem
+from attnfit.inference.result import NeuronFit
+from attnfit.inference.search import optimize, take
+from attnfit.inference.summary import summarize, unfitted
+from attnfit.progress import Progress
+
+
+def fit_problem(
+    problem: Problem, options: FitOptions, compute: Compute, progress: Progress
+) -> tuple[list[NeuronFit], list[str]]:
+    """Each neuron's fit, and notices about the whole."""
+    notices = check_own_model(problem)
+    size = neurons_per_piece(problem, options.starts * (8 if options.intervals == "profile" else 1))
+
+    def piece(first: int, last: int) -> Any:
+        return partial(_fit_piece, problem.part(first, last), options)
+
+    total = len(problem.neurons)
+    spans = [(first, min(first + size, total)) for first in range(0, total, size)]
+    pieces = [(last - first, partial(piece, first, last)) for first, last in spans]
+    saved = compute.run("Fitting neurons", (problem.identity, options), pieces, progress)
+    fits = [NeuronFit.from_dict(fit) for part in saved for fit in part]
+    if options.intervals == "bootstrap" and not problem.model.stochastic:
+        from attnfit.inference.bootstrap import with_bootstrap
+
+        fits = with_bootstrap(problem, fits, options, compute, progress)
+    return fits, notices
+
+
+def check_own_model(problem: Problem) -> list[str]:
+    """Find the faults of a user's model before they show as a failed fit."""
+    if type(problem.model).__module__.startswith("attnfit.models."):
+        return []
+    from attnfit.models.check import check_model
+
+    with computing_in(problem.model.precision):
+        return check_model(problem.model, problem.conditions[: problem.width], problem.space.names)
+
+
+def neurons_per_piece(problem: Problem, descents_each: int) -> int:
+    """Enough to keep the devices busy, and few enough that a stop loses seconds.
+
+    It does not depend on the machine, so that any machine can resume the job.
+    """
+    if problem.model.stochastic:
+        return 1
+    cost = problem.objective.working_bytes((problem.conditions[: problem.width], None))  # pyright: ignore[reportArgumentType]
+    return max(1, min(4096 // descents_each, 2**29 // (cost * descents_each)))
+
+
+def _fit_piece(problem: Problem, options: FitOptions, progress: Progress) -> list[dict[str, Any]]:
+    return [fit.to_dict() for fit in fit_neurons(problem, options, progress)]
+
+
+def fit_neurons(problem: Problem, options: FitOptions, progress: Progress) -> list[NeuronFit]:
+    obstacles = [problem.obstacle(neuron) for neuron in problem.neurons]
+    fits = {i: unfitted(problem, problem.neurons[i], why) for i, why in enumerate(obstacles) if why}
+    fittable = [i for i, why in enumerate(obstacles) if why is None]
+    if fittable and problem.model.stochastic:
+        from attnfit.inference.stochastic import fit_stochastic
+
+        return fit_stochastic(problem, options, progress)
+    if fittable:
+        members = problem.members(fittable)
+        starts = problem.starts(members, options.starts, options.seed)
+        found = optimize(problem.objective, members, starts, options, progress, every_start=True)
+        for row, index in enumerate(fittable):
+            fits[index] = summarize(problem, index, take(found, row), members.unit[row])
+        if options.intervals == "profile":
+            from attnfit.inference.profile import with_profiles
+
+            fits |= with_profiles(problem, fittable, members, found, options, progress)
+    return [fits[index] for index in range(len(problem.neurons))]

@@ -1,0 +1,172 @@
+"""Noise models: how responses scatter round a model's prediction.
+
+Each gives a deviance, which is −2 log likelihood above that of a perfect fit, and the Fisher
+weight of each condition. Both need only the conditions' means, however many trials there are.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from attnfit.data.neurons import Neuron
+from attnfit.data.table import Table
+from attnfit.errors import InputError, unknown
+
+Rates = Float[Array, " conditions"]
+HostRates = Float[np.ndarray, " conditions"]
+
+SMALLEST_RATE = 1e-6
+"""Keeps a count's likelihood finite where a model predicts silence."""
+
+
+class Observed(NamedTuple):
+    """A neuron's responses as a noise model needs them. A weight of 0 leaves a condition out."""
+
+    rate: Any
+    weight: Any
+    """1/SEM² for means; seconds of counting for counts."""
+    dispersion: Any
+    """φ in `variance of a count = mean · (1 + φ · rate)`."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    name: ClassVar[str]
+    loss_name: ClassVar[str]
+
+    def observe(self, neuron: Neuron) -> Observed:
+        raise NotImplementedError
+
+    def deviance(self, predicted: Rates, observed: Observed) -> Rates:
+        raise NotImplementedError
+
+    def information(self, predicted: Rates, observed: Observed) -> Rates:
+        """The reciprocal of each mean response's variance."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, mean: Any, observed: Observed) -> HostRates:
+        """Simulated mean responses round `mean`."""
+        raise NotImplementedError
+
+    def knows_scale(self, neuron: Neuron) -> bool:
+        """False if the noise's size has to be estimated from the residuals."""
+        return True
+
+    def sample_size(self, neuron: Neuron) -> int:
+        """The n of AICc and BIC."""
+        return int(neuron.n_trials.sum())
+
+
+@dataclass(frozen=True)
+class Gaussian(Noise):
+    """For mean rates: least squares, weighted by SEM where there is one."""
+
+    name: ClassVar[str] = "gaussian"
+    loss_name: ClassVar[str] = "χ²"
+
+    def observe(self, neuron: Neuron) -> Observed:
+        weight = neuron.n_trials if neuron.sem is None else neuron.sem**-2.0
+        return Observed(neuron.rate, weight, np.zeros(len(neuron)))
+
+    def deviance(self, predicted: Rates, observed: Observed) -> Rates:
+        return observed.weight * (observed.rate - predicted) ** 2
+
+    def information(self, predicted: Rates, observed: Observed) -> Rates:
+        return observed.weight
+
+    def draw(self, rng: np.random.Generator, mean: Any, observed: Observed) -> HostRates:
+        return rng.normal(mean, observed.weight**-0.5)
+
+    def knows_scale(self, neuron: Neuron) -> bool:
+        return neuron.sem is not None
+
+    def sample_size(self, neuron: Neuron) -> int:
+        return len(neuron)
+
+
+@dataclass(frozen=True)
+class Poisson(Noise):
+    """For spike counts whose variance equals their mean."""
+
+    name: ClassVar[str] = "poisson"
+    loss_name: ClassVar[str] = "deviance"
+
+    def observe(self, neuron: Neuron) -> Observed:
+        return Observed(neuron.rate, neuron.exposure, np.zeros(len(neuron)))
+
+    def deviance(self, predicted: Rates, observed: Observed) -> Rates:
+        mean, rate = _positive(predicted), observed.rate
+        return 2 * observed.weight * (_log_ratio(rate, mean) - (rate - mean))
+
+    def information(self, predicted: Rates, observed: Observed) -> Rates:
+        mean = _positive(predicted)
+        return observed.weight / (mean * (1 + observed.dispersion * mean))
+
+    def draw(self, rng: np.random.Generator, mean: Any, observed: Observed) -> HostRates:
+        return rng.poisson(np.maximum(mean, 0) * observed.weight) / observed.weight
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Poisson):
+    """For counts that vary more. The dispersion comes from the scatter between repeated trials."""
+
+    name: ClassVar[str] = "negative-binomial"
+
+    def observe(self, neuron: Neuron) -> Observed:
+        excess = (fano_factors(neuron) - 1) * (neuron.n_trials - 1)
+        expected = neuron.rate * (neuron.n_trials - 1)
+        moment = excess[neuron.rate > 0].sum() / max(expected.sum(), SMALLEST_RATE)
+        # Near 0 this is the Poisson model; the floor keeps 1/φ within single precision.
+        return Observed(neuron.rate, neuron.exposure, np.full(len(neuron), max(moment, 1e-6)))
+
+    def deviance(self, predicted: Rates, observed: Observed) -> Rates:
+        mean, rate, phi = _positive(predicted), observed.rate, observed.dispersion
+        spread = (rate + 1 / phi) * jnp.log1p(phi * (rate - mean) / (1 + phi * mean))
+        return 2 * observed.weight * (_log_ratio(rate, mean) - spread)
+
+    def draw(self, rng: np.random.Generator, mean: Any, observed: Observed) -> HostRates:
+        shape = observed.weight / observed.dispersion
+        gain = rng.gamma(shape, 1 / shape, np.shape(mean))
+        return super().draw(rng, mean * gain, observed)
+
+
+NOISE_MODELS = {kind.name: kind for kind in (Gaussian, Poisson, NegativeBinomial)}
+
+
+def choose_noise(noise: str | Noise | None, table: Table) -> Noise:
+    """The noise model asked for; by default Poisson for counts and Gaussian for rates."""
+    counted = "count" in table.frame
+    if noise is None:
+        return Poisson() if counted else Gaussian()
+    if isinstance(noise, str):
+        name = noise.lower().replace("_", "-")
+        if name not in NOISE_MODELS:
+            raise unknown("noise model", noise, NOISE_MODELS)
+        noise = NOISE_MODELS[name]()
+    if isinstance(noise, Poisson) and not counted:
+        raise InputError(
+            f"{noise.name} noise needs spike counts, and {table.name} holds rates. Give 'count' "
+            "and 'duration' columns, or use --noise gaussian."
+        )
+    return noise
+
+
+def fano_factors(neuron: Neuron) -> HostRates:
+    """Variance over mean of each condition's counts; 0 where there is no spike or no repeat."""
+    if neuron.trials is None:
+        return np.zeros(len(neuron))
+    condition, count, duration = neuron.trials
+    expected = neuron.rate[condition] * duration
+    pearson = np.bincount(condition, (count - expected) ** 2 / np.maximum(expected, SMALLEST_RATE))
+    return pearson / np.maximum(neuron.n_trials - 1, 1)
+
+
+def _positive(predicted: Rates) -> Rates:
+    return jnp.maximum(predicted, 0) + SMALLEST_RATE
+
+
+def _log_ratio(rate: Rates, mean: Rates) -> Rates:
+    return rate * jnp.log(jnp.where(rate > 0, rate, 1) / mean)
