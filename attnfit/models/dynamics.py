@@ -22,6 +22,8 @@ def integrate(
     until_ms: Any,
     *,
     save_at_ms: Float[Array, " times"] | None = None,
+    tolerance: float = 1e-7,
+    longest_step_ms: float | None = None,
     fixed_steps: int | None = None,
     adjoint: diffrax.AbstractAdjoint | None = None,
 ) -> State:
@@ -32,9 +34,9 @@ def integrate(
     """
     dtype = jnp.result_type(*jax.tree.leaves(start))
     if fixed_steps is None:
-        tolerance = 1e-7 if dtype == jnp.float64 else 1e-5
-        solver, first_step = diffrax.Tsit5(), 0.25
-        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
+        tolerance = tolerance if dtype == jnp.float64 else max(tolerance, 1e-5)
+        solver, first_step = diffrax.Tsit5(), 0.5
+        controller = diffrax.PIDController(rtol=tolerance, atol=tolerance, dtmax=longest_step_ms)
     else:
         solver, first_step = diffrax.Euler(), until_ms / fixed_steps
         controller = diffrax.ConstantStepSize()

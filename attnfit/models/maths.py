@@ -1,15 +1,41 @@
 """Arithmetic that keeps its gradients finite at the edges where data lie."""
 
+from functools import partial
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
 
 def power(base: ArrayLike, exponent: ArrayLike) -> Float[Array, "..."]:
     """`base ** exponent` for a positive exponent, and 0 with zero gradient where `base` <= 0."""
-    base = jnp.asarray(base)
+    return _power(jnp.asarray(base) * 1.0, jnp.asarray(exponent) * 1.0)
+
+
+def _guarded(base: Array) -> tuple[Array, Array]:
     # Derivatives divide by the base, so stay clear of underflow.
     absent = base <= (1e-140 if base.dtype == jnp.float64 else 1e-30)
-    return jnp.where(absent, 0.0, jnp.exp(exponent * jnp.log(jnp.where(absent, 1.0, base))))
+    return absent, jnp.where(absent, 1.0, base)
+
+
+@jax.custom_jvp
+def _power(base: Array, exponent: Array) -> Array:
+    absent, safe = _guarded(base)
+    return jnp.where(absent, 0.0, jnp.exp(exponent * jnp.log(safe)))
+
+
+@partial(_power.defjvp, symbolic_zeros=True)
+def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    # Two slopes, computed once, leave one multiplication for each direction of a Jacobian.
+    (base, exponent), value = primals, _power(*primals)
+    _, safe = _guarded(base)
+    slopes = exponent * value / safe, value * jnp.log(safe)
+    terms = [
+        s * t for s, t in zip(slopes, tangents, strict=True) if not isinstance(t, SymbolicZero)
+    ]
+    return value, sum(terms[1:], terms[0])
 
 
 def circular_distance(a: ArrayLike, b: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:

@@ -19,9 +19,10 @@ from attnfit.models.microcircuit_grid import N_FEATURES, RF_WIDTH, Grid, smalles
 from attnfit.models.parameters import parameter, setting
 from attnfit.models.steady_state import Equilibrium, equilibrium_near
 
-# With conditions in the middle, every connection is one plain matrix product.
-Layer4 = Float[Array, "x4 conditions features"]
-Layer23 = Float[Array, "x2 conditions features"]
+# Conditions and features share one long axis: loops over it vectorize, and every connection is
+# a plain matrix product.
+Layer4 = Float[Array, "x4 conditions_by_features"]
+Layer23 = Float[Array, "x2 conditions_by_features"]
 
 SIGMA_L4, SIGMA_L23 = 0.3, 2.0
 SETTLING_MS = 3000.0
@@ -141,12 +142,13 @@ class Microcircuit(Model):
         tuned = tuning(c.feature, c.period[:, None], self.tuning_decay)
         tuned = self.tuning_floor + (1 - self.tuning_floor) * tuned
         stimuli = ((c.contrast * cover(c.position, c.size))[..., None] * tuned).sum(2)
-        fef = cover(c.attention_position, c.attention_size)[..., None]
+        stimuli = stimuli.reshape(len(x4), -1)
+        fef = cover(c.attention_position, c.attention_size).repeat(len(cells), axis=1)
         pfc = tuning(c.attended_feature, c.period, self.pfc_decay or self.tuning_decay)
         return Inputs(
             excitation=power(self.v_in * (self.input_baseline + stimuli), self.p_e),
             spatial_gain=1 + self.v_fef * fef,
-            feature_gain=1 + self.v_pfc * (c.feature_attention[:, None] * pfc)[None],
+            feature_gain=1 + self.v_pfc * (c.feature_attention[:, None] * pfc).reshape(1, -1),
             pooling=pool_weights(x2, x4),
             feedback=pool_weights(x4, x2),
             surround=jnp.asarray(grid.surround_weights(self.pool_reach), dtype),
@@ -155,14 +157,15 @@ class Microcircuit(Model):
 
     def pool(self, weights: Array, rate: Array, exponent: Array | float = 1.0) -> Array:
         """Eq. 16, raised to `exponent`; `weights` are already raised to `p_pool`."""
-        total = jnp.tensordot(weights, power(rate, self.p_pool), 1)
+        total = weights @ power(rate, self.p_pool)
         return (self.p_pool / 4) ** exponent * power(total, exponent / self.p_pool)
 
     def suppression(self, inputs: Inputs, r2: Layer23) -> Layer4:
         """Eqs. 9 and 10."""
         surround = power(self.v_sur, self.p_sur) * power(r2, self.p_sur)
         rivals = power(self.v_feat, self.p_feat) * self.pool(inputs.feedback, r2, self.p_feat)
-        return jnp.tensordot(inputs.surround, surround, 1) + rivals @ inputs.rivalry
+        across_features = rivals.reshape(-1, len(inputs.rivalry)) @ inputs.rivalry
+        return inputs.surround @ surround + across_features.reshape(rivals.shape)
 
     def layer4_target(self, inputs: Inputs, r2: Layer23) -> Layer4:
         """Eqs. 3 to 5, 8 and 11, rearranged to stay finite for no excitation and for a huge one."""
@@ -183,7 +186,9 @@ class Microcircuit(Model):
         until_ms: Array | float,
         save_at_ms: Array | None = None,
         adjoint: diffrax.AbstractAdjoint | None = None,
-    ) -> tuple[Array, Array]:
+    ) -> list[Array]:
+        """Both layers from rest, each as `[times,] positions, conditions, features`."""
+
         def change(rates: tuple[Layer4, Layer23]) -> tuple[Layer4, Layer23]:
             r4, r2 = rates
             return (
@@ -193,14 +198,19 @@ class Microcircuit(Model):
 
         r4 = jnp.zeros_like(inputs.excitation)
         rest = r4, jnp.zeros((len(inputs.pooling), *r4.shape[1:]), r4.dtype)
-        return integrate(
+        rates = integrate(
             change,
             rest,
             until_ms,
             save_at_ms=save_at_ms,
+            # The early, rough part of the transient is mostly forgotten by the readout; short
+            # steps keep the late part far more accurate than the tolerance.
+            tolerance=1e-5,
+            longest_step_ms=1.5 * TAU_MS,
             fixed_steps=self.euler_steps,
             adjoint=adjoint,
         )
+        return [rate.reshape(*rate.shape[:-1], -1, len(inputs.rivalry)) for rate in rates]
 
     def steady_state(self, conditions: Conditions) -> Equilibrium:
         """Layer 2/3 at the equilibrium that it approaches from rest, with conditions first."""
@@ -213,8 +223,7 @@ class Microcircuit(Model):
                 lambda r2: self.layer23_target(inputs, self.layer4_target(inputs, r2)), guess
             )
 
-        guesses = settled.swapaxes(0, 1)[:, :, None]
-        return jax.lax.map(lambda each: solve(*each), (conditions, guesses))
+        return jax.lax.map(lambda each: solve(*each), (conditions, settled.swapaxes(0, 1)))
 
     @property
     def _recorded(self) -> int:
@@ -227,7 +236,7 @@ class Microcircuit(Model):
 
     def predict(self, conditions: Conditions) -> Float[Array, " conditions"]:
         if math.isinf(self.readout_ms):
-            return self._scaled(self.steady_state(conditions).state[:, self._recorded, 0, 0])
+            return self._scaled(self.steady_state(conditions).state[:, self._recorded, 0])
 
         @with_forward_sensitivities
         def recorded_rate(given: tuple[Microcircuit, Conditions]) -> Array:
