@@ -46,7 +46,7 @@ class BiasedCompetition(Model):
         about="passive decay",
         typical=(0.005, 0.5),
         log=True,
-        free_when=("contrast", "position"),
+        free_when=("contrast_curve", "position"),
     )
     attention_gain: Scalar = parameter(
         5,
@@ -74,7 +74,7 @@ class BiasedCompetition(Model):
         about="an input's activity is its contrast to this power",
         typical=(0.8, 2.5),
         log=True,
-        free_when="contrast",
+        free_when="contrast_curve",
     )
     background: Scalar = parameter(
         0,

@@ -10,6 +10,9 @@ from attnfit.models.maths import power
 from attnfit.models.parameters import parameter
 from attnfit.models.tuning import PerStimulus, TunedNeuron, receptive_field_diameter, sensitivity
 
+SILENT = 1e-12
+"""Below this rate, powers would lose the gradient that lifts `spontaneous` off 0."""
+
 
 class LeeMaunsell(TunedNeuron):
     """Attention acts only through normalization (Lee & Maunsell 2009).
@@ -34,7 +37,7 @@ class LeeMaunsell(TunedNeuron):
         about="normalization at zero contrast",
         typical=(0.01, 0.3),
         log=True,
-        free_when="contrast+pairs+attention",
+        free_when="contrast_curve+pairs+attention",
     )
     alpha: Scalar = parameter(
         0.1,
@@ -43,7 +46,7 @@ class LeeMaunsell(TunedNeuron):
         about="slope of normalization with contrast, which is a fraction",
         typical=(0.05, 5),
         log=True,
-        free_when=("contrast+pairs", "contrast+attention"),
+        free_when=("contrast_curve+pairs", "contrast_curve+attention", "position+pairs"),
     )
     beta: Scalar = parameter(
         5,
@@ -64,7 +67,7 @@ class LeeMaunsell(TunedNeuron):
         """Eq. 3, from the unattended response to each stimulus `alone`."""
         # Eq. 3 holds in any unit of rate. In that of the greatest, no power overflows.
         greatest = jax.lax.stop_gradient(alone.max())
-        unit = jnp.where(greatest > 1e-12, greatest, 1.0)
+        unit = jnp.where(greatest > SILENT, greatest, 1.0)
         blank = power(self.spontaneous / unit, self.u)
         # Eqs. 11 and 12: each direct input to the power u, less that of a blank.
         direct = (1 + self.s / self.normalization(contrast)) * (power(alone / unit, self.u) - blank)
@@ -72,7 +75,8 @@ class LeeMaunsell(TunedNeuron):
         # A lone stimulus is paired with a blank (Eq. 10); any further blanks do not count.
         places = jnp.maximum((contrast > 0).sum(), 2).astype(weight.dtype)
         total_weight = (weight - self.s).sum() + places * self.s
-        return unit * power(blank + (weight * direct).sum() / total_weight, 1 / self.u)
+        together = unit * power(blank + (weight * direct).sum() / total_weight, 1 / self.u)
+        return jnp.where(greatest > SILENT, together, self.spontaneous)
 
     def response(self, condition: Conditions) -> Scalar:
         inside = sensitivity(condition.position, self.rf_diameter)

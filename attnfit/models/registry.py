@@ -1,9 +1,11 @@
 """Finding a model by name, or in a user's file."""
 
 import importlib
+import os
 
-from attnfit.errors import unknown
+from attnfit.errors import InputError, unknown
 from attnfit.models.base import Model
+from attnfit.models.user_file import load_class, names_a_file
 
 RATE_MODELS = {
     "microcircuit": "microcircuit:Microcircuit",
@@ -28,10 +30,26 @@ def load_model(model: ModelLike) -> Model:
     """A model at its defaults, from its name, `file.py:Class` or its class; or the one given."""
     if isinstance(model, Model):
         return model
-    if isinstance(model, type):
+    if isinstance(model, str | os.PathLike):
+        text = str(model)
+        model = load_class(text) if names_a_file(text) else _built_in(text)
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise InputError(
+            f"{model!r} is not a model. Give a model's name, 'file.py:Class', or a subclass of "
+            "attnfit.Model."
+        )
+    try:
         return model()
-    name = model.lower().replace("_", "-")
+    except TypeError as error:
+        raise InputError(
+            f"{model.label()} cannot be made at its defaults: {error}. "
+            "Declare each field as `name: Scalar = parameter(default, (low, high))`."
+        ) from error
+
+
+def _built_in(spelling: str) -> type[Model]:
+    name = spelling.strip().lower().replace("_", "-")
     if name not in MODELS:
-        raise unknown("model", model, MODELS)
+        raise InputError(f"{unknown('model', spelling, MODELS)} Your own is file.py:Class.")
     module, class_name = MODELS[name].split(":")
-    return getattr(importlib.import_module(f"attnfit.models.{module}"), class_name)()
+    return getattr(importlib.import_module(f"attnfit.models.{module}"), class_name)

@@ -47,10 +47,15 @@ class ReynoldsHeeger(Model):
         about="contrast at which that response is half saturated",
         typical=(0.01, 0.5),
         log=True,
-        free_when=("contrast", "size"),
+        free_when=("contrast_curve", "size", "position+pairs"),
     )
     n: Scalar = parameter(
-        1, (0.2, 6), about="exponent on contrast", typical=(1, 2.5), log=True, free_when="contrast"
+        1,
+        (0.2, 6),
+        about="exponent on contrast",
+        typical=(1, 2.5),
+        log=True,
+        free_when="contrast_curve",
     )
     attention_peak: Scalar = parameter(
         2,
@@ -73,7 +78,7 @@ class ReynoldsHeeger(Model):
         (0, 100),
         about="stimulus drive without a stimulus, in multiples of σⁿ",
         typical=(0.01, 0.5),
-        free_when=("contrast+attention", "feature+attention", "attended_feature"),
+        free_when=("contrast_curve+attention", "tuning+attention", "attended_feature"),
     )
     spontaneous: Scalar = parameter(
         0,

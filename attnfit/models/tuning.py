@@ -45,7 +45,7 @@ def preferred_feature() -> Any:
         about=about,
         typical=(-45, 45),
         scale="angle",
-        free_when="feature",
+        free_when="tuning",
     )
 
 
@@ -53,7 +53,7 @@ def tuning_sharpness() -> Any:
     """The field `kappa`, for `von_mises`."""
     about = "concentration of the von Mises tuning curve"
     return parameter(
-        2, (0.01, 100), symbol="κ", about=about, typical=(0.5, 5), log=True, free_when="feature"
+        2, (0.01, 100), symbol="κ", about=about, typical=(0.5, 5), log=True, free_when="tuning"
     )
 
 
@@ -106,7 +106,7 @@ class TunedNeuron(Model):
         about="contrast of the half-saturated response",
         typical=(0.02, 0.5),
         log=True,
-        free_when="contrast",
+        free_when="contrast_curve",
     )
     n: Scalar = parameter(
         2,
@@ -114,7 +114,7 @@ class TunedNeuron(Model):
         about="steepness of the contrast response",
         typical=(1, 3.5),
         log=True,
-        free_when="contrast",
+        free_when="contrast_curve",
     )
     preferred: Scalar = preferred_feature()
     kappa: Scalar = tuning_sharpness()

@@ -1,0 +1,42 @@
+"""`attnfit check`"""
+
+from attnfit.cli import console, options
+from attnfit.cli.reading import Read, reads_tables
+
+
+@reads_tables
+def command(
+    data: options.Data,
+    model: options.ModelName,
+    read: Read,
+    free: options.Free = None,
+    values: options.Set = None,
+    bounds: options.Bounds = None,
+    json: options.Json = False,
+) -> None:
+    """Try your own model on a table: its shapes, NaN and gradients. It fits nothing."""
+    from attnfit.data.conditions import varying_aspects
+    from attnfit.inference.notices import table_notices
+    from attnfit.inference.simulation import distinct_conditions, prepared
+    from attnfit.inference.space import checked_bounds, parameter_names
+    from attnfit.models.check import check_model
+
+    table = read(data)
+    ready, every_row = prepared(model, table, options.assignments("--set", values))
+    conditions, _ = distinct_conditions(every_row)
+    aspects = varying_aspects(conditions)
+    by_default = [name for name, p in ready.parameters().items() if p.is_free_for(aspects)]
+    names = parameter_names(ready, by_default if free is None else free)
+    limits = checked_bounds(ready, options.ranges("--bounds", bounds))
+    findings = check_model(ready, conditions, names, limits)
+
+    console.notify([*table_notices(ready, table, aspects), *findings])
+    if json:
+        summary = {"model": ready.label(), "conditions": len(conditions), "free": names}
+        console.show_json(summary | {"notices": findings})
+        return
+    console.show(
+        f"{ready.label()} gives one finite response to each of the {len(conditions)} conditions "
+        f"of {table.name}. Gradients checked: {', '.join(names) or 'none'}. "
+        + ("See the notes above." if findings else "No fault found.")
+    )
