@@ -35,7 +35,8 @@ def _reader(
         _option("NAME=VALUE", "Add a column that the file lacks, as in duration=0.5. Repeatable."),
     ] = None,
     sheet: Annotated[
-        str | None, _option("NAME", "A workbook's sheet, or a MATLAB file's struct.")
+        str | None,
+        _option("NAME", "A workbook's sheet, a MATLAB struct, or a table of NWB intervals."),
     ] = None,
     encoding: Annotated[
         str | None, _option("NAME", "A text file's encoding, such as cp1251.")

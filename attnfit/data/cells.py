@@ -3,6 +3,7 @@
 Text is parsed once for each distinct value, so long tables cost little.
 """
 
+import math
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -70,18 +71,20 @@ class Numbers:
 def parse_numbers(cells: pd.Series, stated: str | None = None, usual: str | None = None) -> Numbers:
     """Read a column, given the decimal mark that the user `stated` or that is `usual` nearby."""
     if cells.dtype.kind in "biuf":
-        values = cells.to_numpy(float, na_value=np.nan)
+        values = cells.to_numpy(float, copy=True, na_value=np.nan)
         never = np.zeros(len(values), bool)
         return Numbers(values, never, never, np.isinf(values))
     codes, distinct = _distinct(cells)
-    texts = [tidy(cell) for cell in distinct]
-    marks = {stated} if stated else decimal_marks(texts) or {usual or "."}
-    parsed = np.array([_parse_number(text, marks, bool(stated)) for text in texts])
+    texts = (cell for cell in distinct if isinstance(cell, str))
+    marks = {stated} if stated else decimal_marks(texts) or set(usual or ".")
+    parsed = np.array([_parse_number(cell, marks, bool(stated)) for cell in distinct])
     return Numbers(parsed[codes, 0], *(parsed[:, flag].astype(bool)[codes] for flag in (1, 2, 3)))
 
 
-def _parse_number(text: str, marks: set[str], stated: bool) -> tuple[float, bool, bool, bool]:
-    if text in BLANKS:
+def _parse_number(cell: Any, marks: set[str], stated: bool) -> tuple[float, bool, bool, bool]:
+    if isinstance(cell, float):
+        return cell, False, False, math.isinf(cell)
+    if (text := tidy(cell)) in BLANKS:
         return np.nan, False, False, False
     percent, text = text.endswith("%"), _SIGN.sub("", text)
     if _AMBIGUOUS.fullmatch(text):
@@ -92,7 +95,7 @@ def _parse_number(text: str, marks: set[str], stated: bool) -> tuple[float, bool
     elif grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
     value = float(text.replace(",", ".")) if _PLAIN.fullmatch(text) else np.nan
-    return value, percent, False, not np.isfinite(value)
+    return value, percent, False, not math.isfinite(value)
 
 
 def _distinct(cells: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
@@ -108,7 +111,7 @@ def is_blank(cells: pd.Series) -> Bool[np.ndarray, " rows"]:
     if cells.dtype.kind in "biuf":
         return cells.isna().to_numpy()
     codes, distinct = _distinct(cells)
-    return np.array([tidy(cell) in BLANKS for cell in distinct])[codes]
+    return np.array([not isinstance(c, float) and tidy(c) in BLANKS for c in distinct])[codes]
 
 
 def parse_names(cells: pd.Series) -> pd.Categorical:

@@ -43,7 +43,11 @@ class Columns:
             "is ambiguous: its mark may be decimal or may separate thousands. Give the file's "
             "decimal mark with --decimal , or --decimal . (a comma or a point).",
         )
-        self.refuse(parsed.unreadable, name, "is not a finite number. Correct or clear the cell.")
+        self.refuse(
+            parsed.unreadable,
+            name,
+            f"is not a finite number. Correct or clear the cell, or use --keep if this is not {name}.",
+        )
         if column.quantity == "contrast":
             return self._contrast(column, parsed)
         if column.quantity not in ("rate", "sem"):

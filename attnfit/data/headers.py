@@ -94,6 +94,29 @@ def recognize(header: str) -> Column | None:
     return Column(header, quantity, int(number or 1), unit or _UNITS.get(match[4], ""))
 
 
+def is_unit(text: str) -> bool:
+    return compact(text) in _UNITS
+
+
+def count_known(cells: Sequence[str], options: ReadOptions) -> int:
+    """How many of these cells are standard headers, or headers that the user named."""
+    named = {compact(header) for header in (*options.columns.values(), *options.keep)}
+    return sum(
+        bool(recognize(cell) or named & {compact(cell), compact(_split_unit(cell)[0])})
+        for cell in cells
+        if cell
+    )
+
+
+def no_known_column(origin: str, headers: Sequence[str], options: ReadOptions) -> InputError:
+    match_headers(headers, options, origin)  # a misspelling has a more exact message
+    return InputError(
+        f"{origin} has no column with a standard name, such as contrast, attention, rate or count. "
+        f"It has {listed(headers) or 'nothing'}. Name the columns so, or say which is which, as "
+        "in --column rate=FR."
+    )
+
+
 def find_header(wanted: str, headers: Sequence[str], origin: str) -> str:
     """The header that a user means by `wanted`."""
     for key in (str, compact, lambda text: compact(_split_unit(text)[0])):
@@ -114,6 +137,8 @@ def match_headers(headers: Sequence[str], options: ReadOptions, origin: str) -> 
     found = {
         name: _best(columns, origin) for name, columns in candidates.items() if name not in chosen
     } | chosen
+    if "rate" not in found and "count" not in found:
+        _refuse_wide_table([header for header in headers if header not in settled], origin)
     for header in headers:
         if header not in settled and not recognize(header):
             _refuse_misspelling(header, found, origin)
@@ -150,6 +175,15 @@ def lookalike_error(origin: str, header: str, reason: str, name: str) -> InputEr
         f"--column {quoted(f'{name}={header}')}; if it is something else, add "
         f"--keep {quoted(header)}."
     )
+
+
+def _refuse_wide_table(headers: Sequence[str], origin: str) -> None:
+    sides = [h for h in headers if re.search("attended$|attend(in|out|away)|ignored", compact(h))]
+    if len(sides) > 1:
+        raise InputError(
+            f"{origin} seems to have a column of responses for each state of attention: "
+            f"{listed(sides)}. Stack them in one column 'rate', beside a column 'attention'."
+        )
 
 
 def _refuse_misspelling(header: str, found: dict[str, Column], origin: str) -> None:

@@ -20,9 +20,13 @@ class RawTable:
     """The source as messages name it."""
     notices: list[str] = field(default_factory=list)
     decimal: str | None = None
-    """The decimal mark that the source's other cells use, if that is known."""
+    """The decimal mark that the source's other cells use, or both marks if they are mixed."""
     digitized: bool = False
     """Values were read off a figure, and may overshoot an axis's ends a little."""
+    typed: bool = False
+    """Laid out in a sheet or as text, where an empty row is only spacing."""
+    expected: set[str] = field(default_factory=set)
+    """Headers that are not standard, but need no remark."""
 
     def refuse(self, bad: Bool[np.ndarray, " rows"], header: str, problem: str) -> None:
         """Raise for the first `bad` row, if any. `problem` continues a sentence about its cell."""
@@ -30,7 +34,7 @@ class RawTable:
             return
         first, others = int(bad.argmax()), int(bad.sum()) - 1
         cell = self.frame[header].iloc[first]
-        subject = "the empty cell" if pd.isna(cell) or cell == "" else quoted(cell)
+        subject = "the empty cell" if pd.isna(cell) is True or str(cell) == "" else quoted(cell)
         more = f" The same holds for {counted(others, 'more row')}." if others else ""
         raise InputError(
             f"{self.origin}, row {self.frame.index[first]}, column {quoted(header)}: "
@@ -49,7 +53,7 @@ def listed(items: Iterable[Any], most: int = 12) -> str:
     first = [
         quoted(item) if isinstance(item, str) else str(item) for item in islice(items, most + 1)
     ]
-    return ", ".join(first[:most]) + (", ..." if len(first) > most else "")
+    return ", ".join(first[:most]) + (" and more" if len(first) > most else "")
 
 
 def counted(number: int, noun: str) -> str:

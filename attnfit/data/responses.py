@@ -1,12 +1,16 @@
 """The response columns: mean rates, or spike counts and their durations."""
 
+import re
+
 import numpy as np
 
 from attnfit.data.cells import is_blank, parse_names
 from attnfit.data.columns import Columns
+from attnfit.data.headers import compact
 from attnfit.data.raw import counted, listed, quoted
 from attnfit.errors import InputError
 
+_REMARK = re.compile(r"^$|^#\D|: ")  # a comment or footnote in the neurons' column
 _RATES, _COUNTS = ("rate", "sem", "n_trials"), ("count", "duration")
 
 
@@ -23,7 +27,9 @@ def choose_response(columns: Columns, chosen: set[str]) -> None:
         if len(chosen & {"rate", "count"}) == 1:
             counts = "count" in chosen
         else:
-            counts = "duration" in found and "sem" not in found
+            # Beside spike counts, a column called "response" is usually the animal's.
+            behavioural = compact(found["rate"].header) == "response"
+            counts = ("duration" in found or behavioural) and "sem" not in found
         used, other = ("count", "rate") if counts else ("rate", "count")
         columns.note(
             f"The response is {quoted(found[used].header)}. To use the other one, add "
@@ -54,7 +60,7 @@ def drop_unanswered(columns: Columns) -> tuple[str, ...]:
         return ()
     neurons = parse_names(frame[columns.found["neuron"].header])
     answers = np.bincount(neurons.codes[~blank], minlength=len(neurons.categories))
-    lost = tuple(name for name in neurons.categories[answers == 0] if name)
+    lost = tuple(name for name in neurons.categories[answers == 0] if not _REMARK.search(name))
     if lost:
         columns.note(f"No response is left for {counted(len(lost), 'neuron')}: {listed(lost)}.")
     return lost
@@ -65,11 +71,7 @@ def read_responses(columns: Columns) -> dict[str, np.ndarray]:
     if "sem" in read:
         columns.refuse(read["sem"] < 0, "sem", "is negative. Correct or clear the cell.")
     if "n_trials" in read:
-        columns.refuse(
-            ~(read["n_trials"] > 0),
-            "n_trials",
-            "is not a number of trials. Correct it, or set the column aside with --keep.",
-        )
+        columns.refuse(read["n_trials"] <= 0, "n_trials", "is not a number of trials. Correct it.")
     if "count" in read:
         count = read["count"]
         columns.refuse(

@@ -21,12 +21,17 @@ _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
 
 def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
     _name_columns(raw)
-    _drop_empty_rows(raw)
+    if raw.typed:
+        _drop_empty_rows(raw)
+    if not len(raw.frame):
+        raise InputError(
+            f"{raw.origin} has no rows of data. Put a row for each condition or trial."
+        )
     _fill(raw, options)
     headers = list(raw.frame.columns)
     columns = Columns(raw, match_headers(headers, options, raw.origin), options.decimal)
     choose_response(columns, {c.name for key in options.columns if (c := recognize(key))})
-    drop_unanswered(columns)
+    empty_neurons = drop_unanswered(columns)
     read = {"neuron": _neurons(columns), **read_conditions(columns), **read_responses(columns)}
     read |= _further_columns(columns, {find_header(h, headers, raw.origin) for h in options.keep})
     return Table(
@@ -34,6 +39,7 @@ def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
         name,
         tuple(raw.notices),
         _units(columns),
+        empty_neurons=empty_neurons,
     )
 
 
@@ -41,7 +47,7 @@ def _name_columns(raw: RawTable) -> None:
     """Give every column a header of its own, and drop empty ones and row numbers."""
     named: dict[str, pd.Series] = {}
     for place, (label, cells) in enumerate(raw.frame.items(), start=1):
-        header = "" if label is None else " ".join(str(label).split())
+        header = "" if label is None else str(label).strip().lstrip("\ufeff")
         if _UNNAMED.fullmatch(header):
             if is_blank(cells).all():
                 continue
@@ -59,7 +65,7 @@ def _name_columns(raw: RawTable) -> None:
                 )
             header = f"{header} (column {place})"
         named[header] = cells
-    raw.frame = pd.DataFrame(named, copy=False)
+    raw.frame = pd.DataFrame(named, copy=False) if named else raw.frame.iloc[:0, :0]
 
 
 def _numbers_rows(cells: pd.Series) -> bool:
@@ -70,22 +76,25 @@ def _numbers_rows(cells: pd.Series) -> bool:
 
 def _drop_empty_rows(raw: RawTable) -> None:
     """Drop rows that hold nothing, or that repeat the header, as joined files do."""
-    empty = repeated = np.arange(len(raw.frame))
-    for header, cells in raw.frame.items():
-        empty = empty[is_blank(cells.iloc[empty] if len(empty) < len(cells) else cells)]
+    # Numeric columns go first: they rule most rows out at little cost.
+    columns = sorted(raw.frame.items(), key=lambda column: column[1].dtype.kind not in "biuf")
+    rows = len(raw.frame)
+    empty, repeated = np.ones(rows, bool), np.ones(rows, bool)
+    for header, cells in columns:
+        if empty.any():
+            empty &= is_blank(cells)
         if cells.dtype.kind in "biuf":
-            repeated = repeated[:0]
-        repeated = repeated[cells.iloc[repeated].isin([header]).to_numpy()]
-    if len(empty) + len(repeated) == len(raw.frame):
-        raise InputError(
-            f"{raw.origin} has no rows of data. Put a row for each condition or trial."
-        )
-    for rows, kind in ((empty, "empty row"), (repeated, "repeated header")):
-        if len(rows):
-            numbers = listed(raw.frame.index[rows], 8)
-            raw.notices.append(f"Dropped {counted(len(rows), kind)}: {numbers}.")
-    if len(empty) or len(repeated):
-        raw.frame = raw.frame.iloc[np.delete(np.arange(len(raw.frame)), np.r_[empty, repeated])]
+            repeated[:] = False
+        elif repeated.any():
+            repeated &= cells.isin([header]).to_numpy()
+    if (kept := ~(empty | repeated)).all():
+        return
+    empty[rows - kept[::-1].argmax() :] = False  # those at the end are not worth a notice
+    for dropped, kind in ((empty, "empty row"), (repeated, "repeated header")):
+        if dropped.any():
+            numbers = listed(raw.frame.index[dropped], 8)
+            raw.notices.append(f"Dropped {counted(int(dropped.sum()), kind)}: {numbers}.")
+    raw.frame = raw.frame[kept]
 
 
 def _fill(raw: RawTable, options: ReadOptions) -> None:
@@ -114,6 +123,7 @@ def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
     """The columns that are not standard, as numbers where every cell is one."""
     raw, used = columns.raw, {column.header for column in columns.found.values()}
     further: dict[str, Any] = {}
+    varying: list[str] = []
     for header in raw.frame.columns:
         if header in used:
             continue
@@ -123,10 +133,31 @@ def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
         # A column that was passed over must not be taken for the standard one later.
         if (column := recognize(header)) and _would_be_taken(column.name, header, columns):
             name = f"{header} as given"
-        parsed = parse_numbers(cells, columns.decimal, raw.decimal)
-        numeric = not (parsed.unreadable | parsed.ambiguous | parsed.percent).any()
-        further[name] = np.array(parsed.values) if numeric else parse_names(cells)
+        further[name] = values = _numbers_or_text(cells, columns)
+        if header not in kept | raw.expected and _varies(values):
+            varying.append(header)
+    if varying:
+        columns.note(f"Kept, but not read by the built-in models: {listed(varying)}.")
     return further
+
+
+def _numbers_or_text(cells: pd.Series, columns: Columns) -> np.ndarray | pd.Categorical:
+    def numbers(part: pd.Series) -> np.ndarray | None:
+        parsed = parse_numbers(part, columns.decimal, columns.raw.decimal)
+        return (
+            None if (parsed.unreadable | parsed.ambiguous | parsed.percent).any() else parsed.values
+        )
+
+    # The first cells spare a long column of text from being parsed.
+    if parse_numbers(cells.iloc[:20]).unreadable.any() or (values := numbers(cells)) is None:
+        return parse_names(cells)
+    return values
+
+
+def _varies(values: np.ndarray | pd.Categorical) -> bool:
+    if isinstance(values, pd.Categorical):
+        return len(values.categories) > 1
+    return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
 
 
 def _would_be_taken(name: str, header: str, columns: Columns) -> bool:

@@ -72,10 +72,10 @@ def _stimulus(columns: Columns, feature: str, number: int, n_stimuli: int) -> di
     }
     given = {name: columns.numbers(name) for name in defaults if name in columns}
     blank = {name: np.isnan(values) for name, values in given.items()}
+    for name, values in given.items():
+        values[blank[name]] = defaults[name]
     read = {
-        name: np.where(blank[name], default, given[name])
-        if name in given
-        else np.full(len(columns), default)
+        name: given[name] if name in given else np.full(len(columns), default)
         for name, default in defaults.items()
     }
     if several and given:

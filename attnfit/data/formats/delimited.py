@@ -1,0 +1,191 @@
+"""CSV, TSV and other delimited text. The first rows show the layout; pandas reads the rest."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from attnfit.data import limits
+from attnfit.data.cells import decimal_marks, is_number
+from attnfit.data.formats import digitizer
+from attnfit.data.formats.grid import SAMPLE_ROWS, Header, find_header_row
+from attnfit.data.formats.text import open_text
+from attnfit.data.headers import match_headers, no_known_column
+from attnfit.data.options import ReadOptions
+from attnfit.data.raw import RawTable, counted, listed
+from attnfit.errors import InputError
+
+_MISSING = ["", "NA", "NaN", "nan", "N/A", "#N/A"]  # other blanks take the slower path for text
+
+
+@dataclass(frozen=True)
+class _Layout:
+    delimiter: str
+    header: Header
+    header_lines: int
+    """Lines of text before the data; a quoted cell may span several."""
+    sample: list[list[str]]
+
+
+def read_delimited(path: Path, options: ReadOptions) -> RawTable:
+    origin, notices = str(path), []
+    with open_text(path, options.encoding, notices) as file:
+        lines = io.StringIO(file.read(2**18)).readlines()[: 2 * SAMPLE_ROWS]
+        if not any(line.strip() for line in lines):
+            raise InputError(f"{origin} is empty. Put a header, then a row for each condition.")
+        layout = _find_layout(lines, options)
+        if digitizer.is_export(lines, options, has_header=layout is not None):
+            limits.check_bytes(path.stat().st_size, origin, figure=True)
+            file.seek(0)
+            raw = digitizer.read_export(file.readlines(), origin, options)
+        elif layout:
+            raw = _read_rows(file, layout, origin, options)
+        else:
+            first = next(line for line in lines if line.strip())
+            raise no_known_column(origin, re.split(r"[,;\t|]", first.strip()), options)
+    raw.notices[:0] = notices
+    return raw
+
+
+def _find_layout(lines: list[str], options: ReadOptions) -> _Layout | None:
+    def merit(layout: _Layout) -> tuple[bool, int, int]:
+        width = len(layout.header.names)
+        return width > 1, layout.header.known, sum(len(row) >= width for row in layout.sample)
+
+    layouts = [found for mark in ",;\t|" if (found := _try_delimiter(lines, mark, options))]
+    best = max(layouts, key=merit, default=None)
+    if best is None or len(best.header.names) == 1:
+        spaced = _try_delimiter(lines, " ", options)
+        if spaced and len(spaced.header.names) > 1 and 2 * merit(spaced)[2] > len(spaced.sample):
+            return spaced
+    return best
+
+
+def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Any:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip().removeprefix("#").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _try_delimiter(lines: list[str], delimiter: str, options: ReadOptions) -> _Layout | None:
+    rows, ends, reader = [], [], _split(lines, delimiter)
+    try:
+        for row in reader:
+            rows.append(row[: limits.MAX_COLUMNS + 1])
+            ends.append(reader.line_num)
+    except csv.Error:  # an enormous cell, which reading the whole file will report
+        pass
+    if not (header := find_header_row(rows, options)):
+        return None
+    sample = [row for row in rows[header.end :] if any(row)]
+    return _Layout(delimiter, header, ends[header.end - 1], sample)
+
+
+def _read_rows(
+    file: io.TextIOWrapper, layout: _Layout, origin: str, options: ReadOptions
+) -> RawTable:
+    names = layout.header.names
+    if _has_row_names(layout):
+        names = ["", *names]
+    limits.check_shape(1, len(names), origin)
+    found = match_headers(list(dict.fromkeys(filter(None, names))), options, origin)
+    neuron = names.index(found.pop("neuron").header) if "neuron" in found else None
+    numeric = {names.index(column.header) for column in found.values()}
+    marks = decimal_marks(
+        cell for row in layout.sample for i, cell in enumerate(row) if i in numeric
+    )
+    decimal = options.decimal or "".join(sorted(marks)) or None
+
+    # If the decimal marks are mixed, every column is left as text, to be judged by itself.
+    text = {
+        place
+        for row in layout.sample
+        for place, cell in enumerate(row[: len(names)])
+        if len(marks) > 1 or not (cell in _MISSING or is_number(cell))
+    }
+    width = max([len(names), *map(len, layout.sample)])
+    _rewind(file, layout)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            frame = pd.read_csv(
+                file,
+                sep=r"\s+" if layout.delimiter == " " else layout.delimiter,
+                header=None,
+                names=range(width),
+                index_col=False,
+                dtype={place: object for place in range(width) if place in {*text, neuron}},
+                decimal="," if decimal == "," else ".",
+                keep_default_na=False,
+                na_values={place: [""] if place == neuron else _MISSING for place in range(width)},
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning):
+        _check_widths(file, layout, len(names), origin, strict=True)
+        raise InputError(f"{origin} cannot be split into cells. Save it again as CSV.") from None
+    limits.check_shape(*frame.shape, origin)
+    notices = layout.header.notices
+    if width > len(names) or frame[width - 1].isna().any():
+        notices += _check_widths(file, layout, len(names), origin)
+    frame = frame.iloc[:, : len(names)].set_axis(names, axis="columns")
+    frame.index = pd.RangeIndex(len(frame)) + layout.header.end + 1
+    return RawTable(frame, origin, notices, decimal, typed=True)
+
+
+def _rewind(file: io.TextIOWrapper, layout: _Layout) -> None:
+    file.seek(0)
+    for _ in range(layout.header_lines):
+        file.readline()
+
+
+def _has_row_names(layout: _Layout) -> bool:
+    """R's `write.table` numbers the rows, and gives that column no header cell at all."""
+    rows, width = layout.sample, len(layout.header.names)
+    numbered = all(
+        len(row) == width + 1 and row[0] == str(number) for number, row in enumerate(rows, start=1)
+    )
+    return numbered and any(row[-1] for row in rows)
+
+
+def _check_widths(
+    file: io.TextIOWrapper, layout: _Layout, width: int, origin: str, strict: bool = False
+) -> list[str]:
+    """Refuse rows whose cells cannot be lined up with the header, and report short ones."""
+    _rewind(file, layout)
+    short, number = [], layout.header.end
+    reader = _split(file, layout.delimiter, strict)
+    try:
+        for number, row in enumerate(reader, start=layout.header.end + 1):
+            if len(row) == width or not any(row):
+                continue
+            if any(cell.strip() for cell in row[width:]):
+                raise InputError(
+                    f"{origin}, row {number}: {len(row)} cells, but the header has {width}. Name "
+                    "every column, and quote any cell that holds the separator, as a decimal "
+                    "comma may."
+                )
+            if len(row) < width:
+                short.append(number)
+    except csv.Error:
+        raise InputError(
+            f"{origin}, row {number + 1}: a quotation mark is misplaced or never closed. Correct it."
+        ) from None
+    if short and layout.delimiter == " ":
+        raise InputError(
+            f"{origin}, row {short[0]}: fewer cells than the header, and spaces do not show which "
+            "is missing. Write NA in its place."
+        )
+    if not short:
+        return []
+    return [
+        f"The last cells are missing, and taken as blank, in {counted(len(short), 'row')}: "
+        f"{listed(short, 8)}."
+    ]

@@ -1,0 +1,31 @@
+"""How much a source may hold. Readers check before they unpack or allocate."""
+
+from attnfit.errors import InputError
+
+MAX_ROWS = 50_000_000
+MAX_CELLS = 500_000_000
+MAX_COLUMNS = 2_000
+MAX_BYTES = 4 * 2**30
+MAX_FIGURE_BYTES = 64 * 2**20
+"""For a digitized figure, whose points are parsed one by one."""
+
+
+def check_shape(rows: int, columns: int, origin: str) -> None:
+    for size, most, noun in (
+        (rows, MAX_ROWS, "rows"),
+        (columns, MAX_COLUMNS, "columns"),
+        (rows * columns, MAX_CELLS, "cells"),
+    ):
+        if size > most:
+            raise InputError(
+                f"{origin} is over the limit of {most:,} {noun}. Split it by neuron, leave out "
+                "unused columns, or give each condition's mean rate."
+            )
+
+
+def check_bytes(size: int, origin: str, figure: bool = False) -> None:
+    if size > (most := MAX_FIGURE_BYTES if figure else MAX_BYTES):
+        raise InputError(
+            f"{origin} is over the limit of {most / 2**20:,.0f} MiB unpacked. Save only what is "
+            "to be fitted, or split the file."
+        )
