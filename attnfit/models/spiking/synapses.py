@@ -31,8 +31,7 @@ def nmda_step(
     """A step of `ds/dt = −s/τ + α·x·(1 − s)`, given the transmitter's mean `x` over the step."""
     bound = opening * dt * transmitter
     rate = bound + dt / tau
-    # The exact step has (1 − exp(−rate))/rate where this has its series; rate is about 0.05.
-    return gating + (bound - rate * gating) * (1 - rate * (0.5 - rate * (1 / 6)))
+    return gating - (bound / rate - gating) * jnp.expm1(-rate)
 
 
 def magnesium_block(voltage: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
