@@ -16,8 +16,8 @@ def with_slope(value: Array, x: Array, slope: Array) -> Array:
 
 @with_slope.defjvp
 def _with_slope_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    value, _, slope = primals
-    return value, jax.lax.stop_gradient(slope) * tangents[1]
+    slope = primals[2]
+    return with_slope(*primals), jax.lax.stop_gradient(slope) * tangents[1]
 
 
 def spike(
