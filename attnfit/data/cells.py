@@ -28,8 +28,8 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*((?!\1)[.,]\d+)?
 _SIGN = re.compile(r" ?(%|°|deg)$")
 
 _AWAY_WORDS = "away out outside outrf outsiderf unattended unatt ignored ignore uncued notattended "
-_AWAY_WORDS += "nonattended none no off false neutral passive fixation elsewhere noattention"
-_IN_WORDS = "in inside inrf insiderf rf attended attend att attn cued yes on true toward towards"
+_AWAY_WORDS += "nonattended none no n off false neutral passive fixation elsewhere noattention"
+_IN_WORDS = "in inside inrf insiderf rf attended attend att attn cued yes y on true toward towards"
 _ATTENTION = dict.fromkeys(_AWAY_WORDS.split(), AWAY) | dict.fromkeys(_IN_WORDS.split(), 1)
 
 
@@ -121,9 +121,11 @@ def parse_names(cells: pd.Series) -> pd.Categorical:
         str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
         for cell in distinct
     ]
-    names = [unicodedata.normalize("NFC", name) for name in names]
+    names = [unicodedata.normalize("NFC", name).replace("\u00a0", " ") for name in names]
+    if all(re.fullmatch(r"(\d+(\.0)?)?", name) for name in names):  # numbers saved as floats
+        names = [name.removesuffix(".0") for name in names]
     merged, categories = pd.factorize(pd.Index(names if (codes < 0).any() else names[:-1]))
-    return pd.Categorical.from_codes(merged[codes], categories)
+    return pd.Categorical.from_codes(merged.astype(np.int32)[codes], categories, validate=False)
 
 
 def attention_code(cell: Any) -> int:
@@ -140,7 +142,7 @@ def attention_code(cell: Any) -> int:
 
 def parse_attention(cells: pd.Series) -> Int[np.ndarray, " rows"]:
     codes, distinct = _distinct(cells)
-    return np.array([attention_code(cell) for cell in distinct])[codes]
+    return np.array([attention_code(cell) for cell in distinct], np.int16)[codes]
 
 
 def speaks_of_attention(cells: pd.Series) -> bool:

@@ -1,8 +1,9 @@
 """A raw table's standard columns, each read in its standard unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Float
 
 from attnfit.data.cells import Numbers, parse_numbers
@@ -20,12 +21,17 @@ class Columns:
     found: dict[str, Column]
     decimal: str | None
     """The decimal mark, if the user stated it."""
+    contrast_scales: dict[str, str] = field(default_factory=dict)
+    """For each contrast header read so far that is not all 0, "percent" or "fraction"."""
 
     def __contains__(self, name: str) -> bool:
         return name in self.found
 
     def __len__(self) -> int:
         return len(self.raw.frame)
+
+    def cells(self, name: str) -> pd.Series:
+        return self.raw.cells(self.found[name].header)
 
     def note(self, notice: str) -> None:
         self.raw.notices.append(notice)
@@ -36,7 +42,7 @@ class Columns:
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """The column `name`, with NaN where it is blank."""
         column = self.found[name]
-        parsed = parse_numbers(self.raw.frame[column.header], self.decimal, self.raw.decimal)
+        parsed = parse_numbers(self.cells(name), self.decimal, self.raw.decimal)
         self.refuse(
             parsed.ambiguous,
             name,
@@ -46,7 +52,7 @@ class Columns:
         self.refuse(
             parsed.unreadable,
             name,
-            f"is not a finite number. Correct or clear the cell, or use --keep if this is not {name}.",
+            f"is not a finite number. Correct or clear it, or use --keep if this is not {name}.",
         )
         if column.quantity == "contrast":
             return self._contrast(column, parsed)
@@ -75,6 +81,8 @@ class Columns:
                 "or end the header with (%).",
             )
         percent = parsed.percent | (in_percent or highest_bare > 1 + slack)
+        if highest_bare or percent.any():
+            self.contrast_scales[column.header] = "percent" if percent.any() else "fraction"
         if percent.any():
             values = np.where(percent, values / 100, values)
             rest = " where it has a % sign" if (values[~percent] > 0).any() else ""

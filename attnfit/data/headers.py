@@ -54,6 +54,10 @@ _HEADER = re.compile(
     rf"(\d{{0,2}})(?:(?:in)?({'|'.join(_UNITS)}))?"
 )
 _BRACKETS = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]")
+_MENTIONS = {
+    "attention": re.compile(r"attn|atten[dt]|\batt(en)?\b"),
+    "contrast": re.compile("contrast"),
+}
 _ORDINARY_WORDS = {"date", "site", "side", "sine", "rat", "detection", "correction", "portion"}
 
 
@@ -69,6 +73,12 @@ class Column:
     @property
     def name(self) -> str:
         return stimulus_column(self.quantity, self.stimulus)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the header is the standard name, not a synonym."""
+        stem = compact(_split_unit(self.header)[0])
+        return stem in (compact(self.name), f"{self.quantity}{self.stimulus}")
 
 
 def compact(text: str) -> str:
@@ -159,8 +169,7 @@ def _chosen_columns(headers: Sequence[str], options: ReadOptions, origin: str) -
 
 def _best(columns: list[Column], origin: str) -> Column:
     """Of several headers for one column, the one that uses the standard name itself."""
-    exact = [c for c in columns if compact(_split_unit(c.header)[0]) == compact(c.name)]
-    if len(best := exact or columns) > 1:
+    if len(best := [column for column in columns if column.is_exact] or columns) > 1:
         name = best[0].name
         raise InputError(
             f"{origin}: the columns {listed(c.header for c in best)} could each be {name}. "
@@ -209,7 +218,8 @@ def _refuse_misspelling(header: str, found: dict[str, Column], origin: str) -> N
             close = sorted(stem) == sorted(spelling)
         else:
             close = _within_edits(stem, spelling, slips)
-        if close or (spelling in ("attention", "contrast") and spelling in stem):
+        mentioned = spelling in _MENTIONS and _MENTIONS[spelling].search(" ".join(words))
+        if close or mentioned:
             raise lookalike_error(origin, header, f"looks like '{name}', which is missing", name)
 
 

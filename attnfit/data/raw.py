@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,13 +28,16 @@ class RawTable:
     expected: set[str] = field(default_factory=set)
     """Headers that are not standard, but need no remark."""
 
+    def cells(self, header: str) -> pd.Series:
+        return cast(pd.Series, self.frame[header])
+
     def refuse(self, bad: Bool[np.ndarray, " rows"], header: str, problem: str) -> None:
         """Raise for the first `bad` row, if any. `problem` continues a sentence about its cell."""
         if not bad.any():
             return
         first, others = int(bad.argmax()), int(bad.sum()) - 1
-        cell = self.frame[header].iloc[first]
-        subject = "the empty cell" if pd.isna(cell) is True or str(cell) == "" else quoted(cell)
+        cell = self.cells(header).iloc[first]
+        subject = "a blank" if pd.isna(cell) is True or str(cell) == "" else quoted(cell)
         more = f" The same holds for {counted(others, 'more row')}." if others else ""
         raise InputError(
             f"{self.origin}, row {self.frame.index[first]}, column {quoted(header)}: "
@@ -42,10 +45,14 @@ class RawTable:
         )
 
 
-def quoted(text: Any) -> str:
+def printable(text: Any) -> str:
     """A user's text for a message: short, on one line, and with no control characters."""
-    printable = "".join(c if c.isprintable() else " " for c in str(text)[:61])
-    return f"'{printable[:57]}...'" if len(printable) > 60 else f"'{printable}'"
+    shown = "".join(c if c.isprintable() else " " for c in str(text)[:81])
+    return f"{shown[:77]}..." if len(shown) > 80 else shown
+
+
+def quoted(text: Any) -> str:
+    return f"'{printable(text)}'"
 
 
 def listed(items: Iterable[Any], most: int = 12) -> str:

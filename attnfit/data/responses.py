@@ -17,8 +17,8 @@ _RATES, _COUNTS = ("rate", "sem", "n_trials"), ("count", "duration")
 def choose_response(columns: Columns, chosen: set[str]) -> None:
     """Leave rates or counts among the standard columns, never both. The user has `chosen` some."""
     found = columns.found
-    for name in ("rate", "count", "sem", "n_trials"):
-        if name in found and is_blank(columns.raw.frame[found[name].header]).all():
+    for name in ("rate", "count", "sem", "n_trials", "duration"):
+        if name in found and is_blank(columns.cells(name)).all():
             header = found.pop(name).header
             columns.raw.frame = columns.raw.frame.drop(columns=header)
             columns.note(f"The column {quoted(header)} is empty, and is left out.")
@@ -49,16 +49,16 @@ def drop_unanswered(columns: Columns) -> tuple[str, ...]:
     """Drop the rows without a response, and return the neurons that are left with none."""
     response = columns.found.get("rate") or columns.found.get("count")
     frame = columns.raw.frame
-    if not response or not (blank := is_blank(frame[response.header])).any():
+    if not response or not (blank := is_blank(columns.cells(response.name))).any():
         return ()
-    columns.raw.frame = frame[~blank]
+    neurons = parse_names(columns.cells("neuron")) if "neuron" in columns else None
+    columns.raw.frame = frame.loc[~blank]
     columns.note(
         f"Dropped {counted(int(blank.sum()), 'row')} in which {quoted(response.header)} is blank: "
         f"{listed(frame.index[blank], 8)}."
     )
-    if "neuron" not in columns:
+    if neurons is None:
         return ()
-    neurons = parse_names(frame[columns.found["neuron"].header])
     answers = np.bincount(neurons.codes[~blank], minlength=len(neurons.categories))
     lost = tuple(name for name in neurons.categories[answers == 0] if not _REMARK.search(name))
     if lost:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from attnfit.data.cells import is_blank, parse_names, parse_numbers, speaks_of_attention
 from attnfit.data.columns import Columns
-from attnfit.data.headers import find_header, lookalike_error, match_headers, recognize
+from attnfit.data.headers import Column, find_header, lookalike_error, match_headers, recognize
 from attnfit.data.options import ReadOptions
 from attnfit.data.raw import RawTable, counted, listed, quoted
 from attnfit.data.responses import choose_response, drop_unanswered, read_responses
@@ -17,12 +17,14 @@ from attnfit.data.table import Table
 from attnfit.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
     _name_columns(raw)
     if raw.typed:
         _drop_empty_rows(raw)
+        _drop_total(raw)
     if not len(raw.frame):
         raise InputError(
             f"{raw.origin} has no rows of data. Put a row for each condition or trial."
@@ -94,7 +96,15 @@ def _drop_empty_rows(raw: RawTable) -> None:
         if dropped.any():
             numbers = listed(raw.frame.index[dropped], 8)
             raw.notices.append(f"Dropped {counted(int(dropped.sum()), kind)}: {numbers}.")
-    raw.frame = raw.frame[kept]
+    raw.frame = raw.frame.loc[kept]
+
+
+def _drop_total(raw: RawTable) -> None:
+    """A spreadsheet's last row may sum up the others."""
+    labels = raw.frame.iloc[-2:, :1].to_numpy().ravel()
+    if [bool(_TOTAL.fullmatch(str(label).strip())) for label in labels] == [False, True]:
+        raw.notices.append(f"Dropped row {raw.frame.index[-1]}, {quoted(labels[1])}, as a summary.")
+        raw.frame = raw.frame.iloc[:-1]
 
 
 def _fill(raw: RawTable, options: ReadOptions) -> None:
@@ -111,7 +121,7 @@ def _fill(raw: RawTable, options: ReadOptions) -> None:
 def _neurons(columns: Columns) -> pd.Categorical:
     if "neuron" not in columns:
         return pd.Categorical.from_codes(np.zeros(len(columns), np.int8), pd.Index([""]))
-    neurons = parse_names(columns.raw.frame[columns.found["neuron"].header])
+    neurons = parse_names(columns.cells("neuron"))
     if len(neurons.categories) > 1:
         columns.refuse(
             np.asarray(neurons == ""), "neuron", "names no neuron. Name one in each row."
@@ -127,11 +137,11 @@ def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
     for header in raw.frame.columns:
         if header in used:
             continue
-        cells, name = raw.frame[header], header
+        cells, name = raw.cells(header), header
         if "attention" not in columns and header not in kept and speaks_of_attention(cells):
             raise lookalike_error(raw.origin, header, "seems to hold attention", "attention")
         # A column that was passed over must not be taken for the standard one later.
-        if (column := recognize(header)) and _would_be_taken(column.name, header, columns):
+        if (column := recognize(header)) and _would_be_taken(column, columns):
             name = f"{header} as given"
         further[name] = values = _numbers_or_text(cells, columns)
         if header not in kept | raw.expected and _varies(values):
@@ -160,10 +170,10 @@ def _varies(values: np.ndarray | pd.Categorical) -> bool:
     return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
 
 
-def _would_be_taken(name: str, header: str, columns: Columns) -> bool:
-    if name == "duration" and "count" not in columns:
+def _would_be_taken(column: Column, columns: Columns) -> bool:
+    if column.name == "duration" and "count" not in columns:
         return False
-    return name == header or name not in columns
+    return column.is_exact or column.name not in columns
 
 
 def _units(columns: Columns) -> dict[str, str]:

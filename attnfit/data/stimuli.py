@@ -18,6 +18,12 @@ def read_conditions(columns: Columns) -> dict[str, np.ndarray]:
     read: dict[str, np.ndarray] = {}
     for number in range(1, n_stimuli + 1):
         read |= _stimulus(columns, feature, number, n_stimuli)
+    if "percent" in (scales := columns.contrast_scales).values():
+        for header in (header for header in scales if scales[header] == "fraction"):
+            columns.note(
+                f"{quoted(header)} stays within 0 to 1, so there 1 is read as 100%. If it is in "
+                "percent too, end its header with (%)."
+            )
     read["attention"] = attention = _attention(columns, n_stimuli)
 
     region = np.zeros(len(columns))
@@ -75,7 +81,7 @@ def _stimulus(columns: Columns, feature: str, number: int, n_stimuli: int) -> di
     for name, values in given.items():
         values[blank[name]] = defaults[name]
     read = {
-        name: given[name] if name in given else np.full(len(columns), default)
+        name: given[name] if name in given else _constant(default, len(columns))
         for name, default in defaults.items()
     }
     if several and given:
@@ -94,10 +100,14 @@ def _stimulus(columns: Columns, feature: str, number: int, n_stimuli: int) -> di
     return read
 
 
+def _constant(value: float, rows: int) -> np.ndarray:
+    return np.full(rows, value) if value else np.zeros(rows)  # zeros take no memory until written
+
+
 def _attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]:
     if "attention" not in columns:
-        return np.full(len(columns), AWAY)
-    attention = parse_attention(columns.raw.frame[columns.found["attention"].header])
+        return np.zeros(len(columns), int)
+    attention = parse_attention(columns.cells("attention"))
     remedy = "Write away, in, or the number of the attended stimulus."
     columns.refuse(attention == UNKNOWN, "attention", f"does not say where attention is. {remedy}")
     columns.refuse(
@@ -110,4 +120,4 @@ def _attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]:
         if (attention == AWAY).any():
             columns.refuse(blank, "attention", f"does not say where attention is. {remedy}")
         columns.note(f"Attention is blank in {counted(int(blank.sum()), 'row')}, taken as away.")
-    return np.maximum(attention, AWAY)
+    return np.maximum(attention, AWAY).astype(int)

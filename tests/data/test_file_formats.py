@@ -170,7 +170,7 @@ EXPORT = "red,,blue,\nX,Y,X,Y\n-0.3,5,0.2,4\n100.4,20,,\n"
 
 
 def test_saying_what_series_and_axes_are(text_file, refusal):
-    path, axes = text_file(EXPORT), ["contrast", "rate"]
+    path, axes = text_file("Figure 3\n\n" + EXPORT), ["contrast", "rate"]
     assert "--axes contrast,rate" in refusal(path)
     assert "does not say how its series differ" in refusal(path, axes=axes)
     assert "Did you mean 'blue'" in refusal(path, axes=axes, series={"bleu": {}})

@@ -66,6 +66,7 @@ def test_percent_is_announced():
     table = read_table({"contrast": [0, 1, 50]})
     assert table.frame["contrast"].tolist() == [0, 0.01, 0.5]
     assert "percent" in table.notices[0]
+    assert "1 is read as 100%" in read_table({"contrast": 50, "contrast2": 1}).notices[1]
 
 
 def test_attention_words():
@@ -81,6 +82,7 @@ def test_attention_words():
     [
         ("atention", "attention"),
         ("Attnetion", "attention"),
+        ("attn_cond", "attention"),
         ("spatial attention", "attention"),
         ("contarst (%)", "contrast"),
         ("contrst2", "contrast2"),
@@ -112,7 +114,7 @@ def test_ordinary_columns_are_kept_and_reported():
         ({"contrast": 1, "attended": [5], "unattended": [3]}, "Stack them"),
         ({"attention": ["in", "left"]}, "row 2, column 'attention': 'left'"),
         ({"attention": [1, 2]}, "names a stimulus that the table lacks"),
-        ({"attention": ["in", None, "away"]}, "row 2, column 'attention': the empty cell"),
+        ({"attention": ["in", None, "away"]}, "row 2, column 'attention': a blank"),
         ({"contrast": [0.5, None]}, "gives no contrast"),
         ({"contrast": [0.5, 1.02]}, "fractions or percent"),
         ({"contrast": [-0.1]}, "not a contrast"),
@@ -125,6 +127,7 @@ def test_ordinary_columns_are_kept_and_reported():
         ({"rate": [np.inf]}, "not a finite number"),
         ({"rate": ["1,234", "2.5"]}, "--decimal"),
         ({"rate": [1], "Rate": [2]}, "could each be rate"),
+        ({"contrast": [1], "contrast.1": [0]}, "could each be contrast"),
         ({"rate": [1], "sem": [-1]}, "negative"),
         ({"count": [1]}, "--fill duration="),
         ({"count": [1.5], "duration": 1}, "whole number"),
@@ -157,8 +160,8 @@ def test_bad_options(options, words, refusal):
 
 
 def test_a_chosen_column_wins_and_the_other_is_kept():
-    table = read_table({"rate": [1], "FR (Hz)": [2]}, columns={"rate": "fr"})
-    assert table.frame[["rate", "rate as given"]].to_numpy().tolist() == [[2, 1]]
+    table = read_table({"Rate": [1], "FR (Hz)": [2]}, columns={"rate": "fr"})
+    assert table.frame[["rate", "Rate as given"]].to_numpy().tolist() == [[2, 1]]
     assert table.units == {"rate": "spikes/s"}
     assert_frame_equal(read_table(table.frame).frame, table.frame)
 

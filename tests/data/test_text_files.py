@@ -27,6 +27,7 @@ SAVED = {
     "title": "Contrast, attention\nNeuron,12\n\n" + CLEAN,
     "empty rows": f"\n{HEADER}\n\n{FIRST}\n,,,,\n{SECOND}\n\n",
     "comments": f"# first block\n{HEADER}\n{FIRST}\n# second block\n{SECOND}\nSource: us\n",
+    "total": CLEAN + "Total,0.75,,10.625,0.5\n",
     "joined files": f"{HEADER}\n{FIRST}\n{HEADER}\n{SECOND}\n",
     "trailing separators": f"{HEADER}\n{FIRST},\n{SECOND},\n",
     "short row": f"{HEADER}\n{FIRST[:-1]}\n{SECOND}\n",
@@ -58,6 +59,14 @@ def test_encodings(encoding, text_file):
     assert any("--encoding" in notice for notice in table.notices) == (encoding == "cp1252")
 
 
+def test_one_neuron_is_not_split_by_its_spelling(text_file, refusal):
+    for names in (["a b", "a\u00a0b ", "a b"], ["é", "e\u0301"], ["1", "1.0"]):
+        assert read_table({"neuron": names, "rate": 1}).frame["neuron"].nunique() == 1
+    path = text_file("neuron,rate\né,1\n")
+    path.write_bytes(path.read_bytes() + "é,2\n".encode("cp1252"))
+    assert "Save it as UTF-8" in refusal(path)
+
+
 def test_a_stated_code_page(text_file, refusal):
     path = text_file("neuron,rate\nнейрон,1\n", encoding="cp1251")
     assert read_table(path, encoding="cp1251").frame["neuron"][0] == "нейрон"
@@ -84,7 +93,7 @@ def test_an_ambiguous_number_needs_the_decimal_mark(text, decimal, rate, text_fi
     ("text", "words"),
     [
         ("Title\n\ncontrast,rate\n1,2\n\n1,x\n", "table.csv, row 6, column 'rate': 'x'"),
-        ("contrast,rate\n1,2\n0,5,12\n", "row 3: 3 cells, but the header has 2"),
+        ("contrast,rate\n1,5,12\n2,5,12\n", "row 2: 3 cells, but the header has 2"),
         ("contrast,rate\n" + "1,2\n" * 900 + "0,5,12\n", "row 902: 3 cells"),
         ("contrast rate sem\n1 2 3\n1 2 3\n1 3\n", "row 4: fewer cells"),
         ('contrast,rate\n1,"2\n1,3\n', "row 2: a quotation mark"),

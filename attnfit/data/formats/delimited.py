@@ -102,13 +102,9 @@ def _read_rows(
     )
     decimal = options.decimal or "".join(sorted(marks)) or None
 
-    # If the decimal marks are mixed, every column is left as text, to be judged by itself.
-    text = {
-        place
-        for row in layout.sample
-        for place, cell in enumerate(row[: len(names)])
-        if len(marks) > 1 or not (cell in _MISSING or is_number(cell))
-    }
+    # Under mixed decimal marks, each column stays text and is judged by itself.
+    as_text = {neuron, *(numeric if len(marks) > 1 else ())} - {None}
+    types: Any = dict.fromkeys(as_text, object) | dict.fromkeys(_word_columns(layout), "category")
     width = max([len(names), *map(len, layout.sample)])
     _rewind(file, layout)
     try:
@@ -121,7 +117,7 @@ def _read_rows(
                 header=None,
                 names=range(width),
                 index_col=False,
-                dtype={place: object for place in range(width) if place in {*text, neuron}},
+                dtype=types,
                 decimal="," if decimal == "," else ".",
                 keep_default_na=False,
                 na_values={place: [""] if place == neuron else _MISSING for place in range(width)},
@@ -133,11 +129,21 @@ def _read_rows(
         raise InputError(f"{origin} cannot be split into cells. Save it again as CSV.") from None
     limits.check_shape(*frame.shape, origin)
     notices = layout.header.notices
-    if width > len(names) or frame[width - 1].isna().any():
+    if width > len(names) or frame.iloc[:, -1].hasnans:
         notices += _check_widths(file, layout, len(names), origin)
     frame = frame.iloc[:, : len(names)].set_axis(names, axis="columns")
     frame.index = pd.RangeIndex(len(frame)) + layout.header.end + 1
     return RawTable(frame, origin, notices, decimal, typed=True)
+
+
+def _word_columns(layout: _Layout) -> list[int]:
+    """Columns of a few repeated words, which are quickest to read as categories."""
+    return [
+        place
+        for place, cells in enumerate(zip(*layout.sample, strict=False))
+        if 2 * len(words := set(cells) - set(_MISSING)) < len(cells)
+        and not all(map(is_number, words))
+    ]
 
 
 def _rewind(file: io.TextIOWrapper, layout: _Layout) -> None:
@@ -152,7 +158,8 @@ def _has_row_names(layout: _Layout) -> bool:
     numbered = all(
         len(row) == width + 1 and row[0] == str(number) for number, row in enumerate(rows, start=1)
     )
-    return numbered and any(row[-1] for row in rows)
+    # Between commas, the extra cell is more likely half of a number with a decimal comma.
+    return numbered and any(row[-1] for row in rows) and layout.delimiter != ","
 
 
 def _check_widths(
@@ -176,7 +183,7 @@ def _check_widths(
                 short.append(number)
     except csv.Error:
         raise InputError(
-            f"{origin}, row {number + 1}: a quotation mark is misplaced or never closed. Correct it."
+            f"{origin}, row {number + 1}: a quotation mark is misplaced or unclosed. Correct it."
         ) from None
     if short and layout.delimiter == " ":
         raise InputError(

@@ -5,6 +5,7 @@ import re
 import tarfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,10 @@ from attnfit.data.cells import attention_code, is_number
 from attnfit.data.formats.text import open_text
 from attnfit.data.headers import recognize
 from attnfit.data.options import ReadOptions
-from attnfit.data.raw import RawTable, listed, quoted
+from attnfit.data.raw import RawTable, listed, printable, quoted
 from attnfit.errors import InputError, unknown
 
-_AXIS_NAMES = re.compile(r'\W*(?:x|label)"? *([,;\t]) *"?(?:y|value)\b', re.IGNORECASE)
+_AXIS_NAMES = re.compile(r'[ "]*(?:x|label)[ "]*([,;\t])(?:\W|x|y|label|value)+', re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -31,28 +32,40 @@ def is_export(lines: list[str], options: ReadOptions, has_header: bool) -> bool:
     """Whether a text file is "export all data", or one series' two columns without a header."""
     if options.columns:
         return False
-    lines = [line for line in lines if line.strip()]
-    if len(lines) > 1 and _AXIS_NAMES.match(lines[1]):
+    if any(map(_AXIS_NAMES.fullmatch, lines)):
         return True
-    paired = all(len(row) == 2 and is_number(row[1]) for row in _pairs(lines))
-    return paired and (bool(options.axes) or not has_header)
+    points = _lone_series(lines)
+    if not points or any(len(point) != 2 for point in points):
+        return False
+    if has_header:  # unless what looked like one is the first bar, such as "attended, 9"
+        return bool(options.axes) and len(points) == len(_filled(lines))
+    return bool(options.axes) or len(points) == len(_filled(lines))
+
+
+def _filled(lines: list[str]) -> list[str]:
+    return [line for line in lines if any(map(str.isalnum, line)) and not line.startswith("#")]
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip().strip('"') for cell in line.split(delimiter)]
 
 
-def _pairs(lines: list[str]) -> list[list[str]]:
-    delimiter = next((mark for mark in (";", "\t", ", ", ",") if mark in lines[0]), " ")
-    rows = [_cells(line.strip().rstrip(delimiter), delimiter) for line in lines]
-    return rows[1:] if _AXIS_NAMES.match(lines[0]) else rows
+def _lone_series(lines: list[str]) -> list[list[str]]:
+    """The rows from the first one that ends in a number."""
+    if not (lines := _filled(lines)):
+        return []
+    delimiter = next((mark for mark in (";", "\t", ", ", ",") if mark in lines[-1]), " ")
+    rows = (_cells(line.strip().rstrip(delimiter), delimiter) for line in lines)
+    return list(dropwhile(lambda row: len(row) < 2 or not is_number(row[-1]), rows))
 
 
 def read_export(lines: list[str], origin: str, options: ReadOptions) -> RawTable:
     lines = [line for line in lines if line.strip(",; \t\n")]
-    if len(lines) < 2 or not (axes := _AXIS_NAMES.match(lines[1])):
-        return _table([_Series(Path(origin).stem, _pairs(lines))], origin, options)
-    names, labels, *rows = (_cells(line, axes[1]) for line in lines)
+    matches = ((n, axes) for n, line in enumerate(lines) if (axes := _AXIS_NAMES.fullmatch(line)))
+    number, axes = next(matches, (0, None))
+    if not (number and axes):
+        return _table([_Series(Path(origin).stem, _lone_series(lines))], origin, options)
+    names, labels, *rows = (_cells(line, axes[1]) for line in lines[number - 1 :])
     width = sum(map(bool, labels))
     limits.check_shape(len(rows), width, origin)
     if any(names[1::2]) or any(any(row[width:]) for row in (names, *rows)):
@@ -146,10 +159,10 @@ def _table(series: list[_Series], origin: str, options: ReadOptions) -> RawTable
         described.append(conditions)
         frame = pd.DataFrame(one.points, columns=list(options.axes), dtype=object)
         frame = frame.assign(**{"series": one.name} | conditions)
-        frame.index = pd.Index([f"{n + 1} of {quoted(one.name)}" for n in range(len(frame))])
+        frame.index = pd.Index([f"{n + 1} of {printable(one.name)}" for n in range(len(frame))])
         frames.append(frame)
     notices = [
-        f"The series {quoted(one.name)} is read as {', '.join(f'{k}={v}' for k, v in said.items())}."
+        f"The series {quoted(one.name)} is read as {listed(f'{k}={v}' for k, v in said.items())}."
         for (one, _), said in zip(chosen, described, strict=True)
         if said
     ]

@@ -122,7 +122,7 @@ class _Version73:
 
     def variables(self) -> dict[str, Variable]:
         with h5py.File(self.path) as file:
-            return {name: self._read(file[name], 0) for name in file if not name.startswith("#")}
+            return {name: self._read(node, 0) for name, node in file.items() if name[0] != "#"}
 
     def _read(self, node: Any, depth: int) -> Variable:
         kind = node.attrs.get("MATLAB_class", b"")

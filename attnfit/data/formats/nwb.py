@@ -46,7 +46,7 @@ def read_nwb(path: Path, options: ReadOptions) -> RawTable:
             raise InputError(
                 f"Reading {origin} needs pynwb, attnfit's `nwb` extra. Run: pip install pynwb"
             ) from None
-        with NWBHDF5IO(origin, "r") as reader:
+        with NWBHDF5IO(path=origin, mode="r") as reader:
             return _count(*_from_pynwb(reader.read(), table), origin, options)
 
 

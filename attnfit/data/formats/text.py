@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UTF8_ACCENT = re.compile(rb"[\x00-\x7f][\xc2\xc3][\x80-\xbf][\x00-\x7f]")
 _CHUNK = 2**20
 
 
@@ -36,13 +37,16 @@ def open_text(path: Path, stated: str | None, notices: list[str]) -> Iterator[io
     except UnicodeError as error:
         if stated or encoding != "utf-8" or not isinstance(error, UnicodeDecodeError):
             raise _undecodable(path, encoding) from None
-        encoding = _guess_code_page(error.object[max(error.start - 2000, 0) :][:20_000])
+        sample = error.object[max(error.start - 2000, 0) :][:20_000]
+        if _UTF8_ACCENT.search(sample):  # either reading would spell some names in two ways
+            raise _undecodable(path, encoding) from None
+        encoding = _guess_code_page(sample)
         try:
             _scan(path, encoding)
         except UnicodeError:
             raise _undecodable(path, "utf-8") from None
         notices.append(
-            f"The file is not UTF-8, and is read as {encoding}. If names look wrong, add --encoding."
+            f"The file is not UTF-8, and is read as {encoding}. If names look odd, add --encoding."
         )
     with path.open(encoding=encoding) as file:
         yield file
