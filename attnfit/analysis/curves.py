@@ -214,7 +214,7 @@ def _least_squares(
     bounds: Float[np.ndarray, "2 parameters"],
     starts: Sequence[ArrayLike],
 ) -> tuple[Values, bool]:
-    """The best of MINPACK's fits. A sine holds the bounds, at a tenth of a bounded solver's cost."""
+    """The best of MINPACK's fits. A sine holds the bounds, cheaply enough to bootstrap."""
     middle, half = bounds.mean(0), np.ptp(bounds, axis=0) / 2
 
     def residuals(phase: Values) -> Points:

@@ -78,7 +78,7 @@ class ReynoldsHeeger(Model):
         (0, 100),
         about="stimulus drive without a stimulus, in multiples of σⁿ",
         typical=(0.01, 0.5),
-        free_when=("contrast_curve+attention", "tuning+attention", "attended_feature"),
+        free_when=("contrast_curve+attention", "tuning"),
     )
     spontaneous: Scalar = parameter(
         0,
@@ -87,7 +87,7 @@ class ReynoldsHeeger(Model):
         about="the baseline that attention does not modulate",
         typical=(0.01, 0.3),
         scale="rate",
-        free_when=("contrast", "feature"),
+        free_when="contrast",
     )
     preferred: Scalar = preferred_feature()
     tuning_width: Scalar = parameter(

@@ -1,0 +1,251 @@
+"""Reynolds, Chelazzi & Desimone 1999: both simulated experiments, and the model's predictions.
+
+Each published number comes from one sample of 100 random cells. Ours is the mean of many such
+samples, and agrees if the published one lies within the range that holds 99% of them.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from scipy import optimize
+
+from attnfit.analysis import interaction_regression
+from attnfit.compute.precision import computing_in
+from attnfit.models.biased_competition import BiasedCompetition
+from attnfit.papers import tools
+from attnfit.papers.claims import Claim, Reproduction, close_to
+from attnfit.papers.tools import Part, above, below, down, panels, percent_change, respond
+from attnfit.progress import Progress, silent
+from attnfit.report.style import BLUE, GREY, RED, house_style
+
+CELLS, PROBES, NOISE = 100, 16, 0.1
+Z_99 = 2.576
+
+# Inputs are (reference, probe). Conditions: each alone, then the pair with attention away, on the
+# probe and on the reference.
+SHOWN = np.array([[1.0, 0], [0, 1], [1, 1], [1, 1], [1, 1]])
+ATTENDED = np.array([[0.0, 0], [0, 0], [0, 0], [0, 1], [1, 0]])
+ATTENTION = ("attend away", "attend probe", "attend reference")
+SLOPES, INTERCEPTS = (0.52, 0.78, 0.18), (0.07, 0.10, 0.04)
+RECORDED = {"V2": (0.69, 0.24), "V4": (0.83, 0.21)}
+"""Slopes with attention on the probe and on the reference, from Figs. 10 and 11."""
+
+Weights = Float[np.ndarray, "*cells 2 2"]
+"""Excitatory and inhibitory weights, along the last axis, of the reference and the probe."""
+Rates = Float[Array, "conditions *cells"]
+
+
+@house_style()
+def reproduce(seed: int = 0, quick: bool = False, progress: Progress = silent) -> Reproduction:
+    rng, samples = np.random.default_rng(seed), 100 if quick else 1000
+    weights = rng.random((samples, CELLS, 2, 2))
+    noise = rng.uniform(-NOISE, NOISE, (len(SHOWN), samples, CELLS))
+    parts = (
+        lambda: _experiment_1(rng, samples // 5),
+        lambda: _experiment_2(weights, noise),
+        lambda: _fit_to_recordings(weights, noise),
+        _salience,
+        _baseline_shift,
+    )
+    claims, figures = [], {}
+    with computing_in("float64"):
+        for done, part in enumerate(parts, 1):
+            found, drawn = part()
+            claims, figures = claims + found, figures | drawn
+            progress("Experiments", done, len(parts))
+    paper = "Reynolds, Chelazzi & Desimone (1999), J Neurosci 19:1736"
+    return Reproduction(BiasedCompetition.name, paper, claims, figures)
+
+
+@jax.jit
+def population(weights: Weights, factor: Any = 5.0, attended: Any = ATTENDED) -> Rates:
+    """Eq. 4 for every cell in each of the five conditions, without noise."""
+    model = BiasedCompetition().replace(attention_gain=factor)
+
+    def rates(shown: Array, focus: Array) -> Array:
+        return model.equilibrium(
+            *model.total_inputs(shown, weights[..., 0], weights[..., 1], focus)
+        )
+
+    return jax.vmap(rates)(SHOWN, attended)
+
+
+@jax.jit
+def lines(rates: Rates) -> tuple[Array, Array]:
+    """Slopes and intercepts of sensory interaction on selectivity along the last axis.
+
+    This is `interaction_regression` for many samples at once, with a gradient.
+    """
+    selectivity, interaction = rates[1] - rates[0], rates[2:] - rates[0]
+    centred = selectivity - selectivity.mean(-1, keepdims=True)
+    slope = (centred * interaction).sum(-1) / (centred**2).sum(-1)
+    return slope, interaction.mean(-1) - slope * selectivity.mean(-1)
+
+
+def _measured(rates: Rates, noise: Any) -> Rates:
+    """With ±10% noise, and divided by each cell's highest response, as the recordings were."""
+    noisy = rates * (1 + noise)
+    return noisy / noisy.max(0)
+
+
+def _sampled(name: str, published: float, samples: Any, figure: str, note: str = "") -> Claim:
+    """`note` explains a failure, so it is dropped if the claim holds."""
+    mean, spread = float(np.mean(samples)), float(np.std(samples, ddof=1))
+    error = spread / np.sqrt(len(samples))
+    claim = close_to(name, published, mean, Z_99 * spread, figure=figure, error=error)
+    return claim if claim.holds else replace(claim, note=note)
+
+
+def _experiment_1(rng: np.random.Generator, samples: int) -> Part:
+    weights = rng.random((samples, CELLS, PROBES, 2, 2))
+    weights[..., 0, :] = weights[:, :, :1, 0, :]  # one reference for each cell
+    noise = rng.uniform(-NOISE, NOISE, (3, samples, CELLS, PROBES))
+    noise[0] = noise[0, ..., :1]
+    rates = np.asarray(population(weights))[:3] * (1 + noise)
+    rates /= rates.max((0, -1), keepdims=True)
+    slopes = np.asarray(lines(rates)[0][0])
+    reference_strength = weights[:, :, 0, 0].sum(-1)
+    rho = np.corrcoef(reference_strength.ravel(), slopes.ravel())[0, 1]
+
+    figure, axes = panels("Fig. 12: six simulated cells, 16 probes each", 3, 2, sharey=True)
+    ranked = np.argsort(slopes[0])
+    for panel, rank in zip(axes, (50, 99, 90, 75, 10, 0), strict=True):
+        reference, probe, pair = rates[:, 0, ranked[rank]]
+        line = interaction_regression(reference=reference, probe=probe, pair=pair)
+        tools.draw_regression(panel, line, GREY, title=f"Slope ranks {rank + 1} of {CELLS}")
+    claims = [
+        _sampled("Median slope over 16 probes", 0.506, np.median(slopes, 1), "Fig. 12"),
+        below("Slope's correlation with the reference's weights", "negative", rho, -0.5, "Fig. 12"),
+    ]
+    return claims, {"fig12": figure}
+
+
+def _experiment_2(weights: Weights, noise: Any) -> Part:
+    clean = population(weights)
+    rates = np.asarray(_measured(clean, noise))
+    slopes, intercepts = map(np.asarray, lines(rates))
+    added, _ = map(np.asarray, lines(clean + noise))
+    reading = (
+        "The paper's '±10% noise' is read as 10% of each response. Read as 10% of the maximum "
+        "rate, it flattens the slope; see the claims for additive noise."
+    )
+    symmetry = (
+        "Probe and reference are interchangeable in the model, so these two intercepts must "
+        "agree, and the paper's 0.10 and 0.04 cannot both be met. Dividing by each cell's peak "
+        f"also raises them: without that, both are {float(lines(clean)[1][1].mean()):.2f}."
+    )
+    figure, axes = panels("Fig. 13: 100 simulated cells", 3, sharey=True)
+    claims, others = [], []
+    for i, (state, color) in enumerate(zip(ATTENTION, (GREY, RED, BLUE), strict=True)):
+        panel = f"Fig. 13{'ABC'[i]}"
+        claims += [
+            _sampled(f"Slope, {state}", SLOPES[i], slopes[i], panel, reading),
+            _sampled(f"Intercept, {state}", INTERCEPTS[i], intercepts[i], panel, symmetry),
+        ]
+        others.append(_sampled(f"Slope, {state}, additive noise", SLOPES[i], added[i], panel))
+        reference, probe, pair = rates[[0, 1, 2 + i], 0]
+        line = interaction_regression(reference=reference, probe=probe, pair=pair)
+        tools.draw_regression(axes[i], line, color, title=f"{state}; paper's slope {SLOPES[i]}")
+
+    attended_alone = np.asarray(population(weights, 5.0, SHOWN))[0]
+    gain = percent_change(attended_alone.mean(-1), np.asarray(clean)[0].mean(-1))
+    single = _sampled("Gain of the mean response to one stimulus, %", 17.5, gain, "Discussion")
+    return [*claims, *others[1:], single], {"fig13": figure}
+
+
+def _fit_to_recordings(weights: Weights, noise: Any) -> Part:
+    """Fit attention's factor by the gradient through the simulated cells and their regression."""
+
+    @jax.jit
+    def slopes(log_factor: Any, weights: Any, noise: Any) -> Float[Array, "2 samples"]:
+        return lines(_measured(population(weights, jnp.exp(log_factor)), noise))[0][1:]
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(log_factor: Array, recorded: Array, *cells: Any) -> Array:
+        return jnp.sum((slopes(log_factor[0], *cells).mean(1) - recorded) ** 2)
+
+    figure, (axes,) = panels("Attention's factor, fitted to the recorded slopes")
+    factors = np.geomspace(1, 20, 25)
+    curves = np.array([slopes(np.log(factor), weights, noise).mean(1) for factor in factors])
+    named = {f"model, {state}": curve for state, curve in zip(ATTENTION[1:], curves.T, strict=True)}
+    axes.set_prop_cycle(color=[RED, BLUE])
+    tools.draw_curves(axes, factors, named, xscale="log", xlabel="Factor", ylabel="Slope")
+    claims = []
+    for (area, recorded), marker, source in zip(RECORDED.items(), "os", (10, 11), strict=True):
+        given = np.array(recorded), weights, noise
+        best = optimize.minimize(loss, np.log([5.0]), given, jac=True, method="L-BFGS-B")
+        factor, fitted = float(np.exp(best.x[0])), np.asarray(slopes(best.x[0], weights, noise))
+        for state, target, samples in zip(ATTENTION[1:], recorded, fitted, strict=True):
+            name = f"Recorded {area} slope, {state}, at the fitted factor {factor:.2f}"
+            claim = _sampled(name, target, samples, f"Fig. {source}")
+            stuck = replace(claim, holds=False, note=f"The fit failed: {best.message}")
+            claims.append(claim if best.success else stuck)
+        axes.plot([factor] * 2, recorded, marker, color=GREY, ms=6, label=f"recorded in {area}")
+    axes.legend()
+    return claims, {"recorded_slopes": figure}
+
+
+def _salience() -> Part:
+    """A preferred stimulus at 20% contrast, beside a poor one of rising contrast."""
+    contrast = np.linspace(0, 1, 21)
+    poor, pair, attended = respond(
+        BiasedCompetition(),
+        contrast=down(0, 0.2, 0.2),
+        contrast2=contrast,
+        direction2=180,
+        attention=down(0, 0, 1),
+    )
+    figure, (axes,) = panels("Salience prediction (simulated)")
+    curves = {"poor alone": poor, "pair": pair, "pair, attend preferred": attended}
+    labels = {"xlabel": "Contrast of the poor stimulus", "ylabel": "Response"}
+    tools.draw_curves(axes, contrast, curves, **labels)
+    equal = pair[np.argmin(np.abs(contrast - 0.2))]
+    claims = [
+        below(
+            "A poor stimulus that excites alone lowers the pair's response as its contrast "
+            "rises from 20% to 100%: change, %",
+            "falls",
+            percent_change(pair[-1], equal) if poor[-1] > 0 else np.nan,
+            -5,
+            "Prediction",
+        ),
+        above(
+            "Attending the fainter stimulus offsets this: share of the fall undone",
+            "offsets it",
+            (attended[-1] - pair[-1]) / (equal - pair[-1]),
+            0.9,
+            "Prediction",
+        ),
+    ]
+    return claims, {"salience": figure}
+
+
+def _baseline_shift() -> Part:
+    """No stimulus, with attention where the afferents are strong or weak."""
+    model = BiasedCompetition().replace(background=0.2)
+    away, weak, centre = respond(model, contrast=0, position=[0, 1.2, 0], attention=[0, 1, 1])
+    figure, (axes,) = panels("Baseline shift (simulated)")
+    bars = {"attend away": away, "attend the fringe": weak, "attend the centre": centre}
+    tools.draw_bars(axes, bars, [GREY, BLUE, RED], ylabel="Response without a stimulus")
+    claims = [
+        above(
+            "Baseline shift with attention, %",
+            "rises",
+            percent_change(centre, away),
+            5,
+            "Discussion",
+        ),
+        below(
+            "Shift at the field's fringe, as a share of that at its centre",
+            "smaller",
+            (weak - away) / (centre - away),
+            0.95,
+            "Discussion",
+        ),
+    ]
+    return claims, {"baseline_shift": figure}
