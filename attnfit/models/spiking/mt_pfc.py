@@ -6,7 +6,7 @@ on MT while a test stimulus is shown, and that is attention to the cued directio
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -31,11 +31,10 @@ from attnfit.models.spiking.mt_pfc_network import (
     PYRAMIDS,
     Grid,
     Network,
-    State,
-    from_grid,
     to_grid,
 )
 from attnfit.models.spiking.mt_pfc_scenes import Scenes, count_scenes, find_scenes
+from attnfit.models.spiking.mt_pfc_trials import NETWORKS_AT_ONCE, pyramid_rates
 
 GATES_NA = {"pyramids": (0.0125, 0.0), "printed": (0.025, 0.025), "off": (0.0, 0.0)}
 """The gating current to PFC's pyramids and interneurons. The printed one starts no bump."""
@@ -45,8 +44,8 @@ BUMP_HZ = 8.0
 """A bump's first harmonic is larger than this, and that of PFC at rest far smaller."""
 SURROGATE_GAINS = (1.1, 0.6)
 """In MT and PFC, matched to finite differences at the paper's values. Near 1, PFC's diverge."""
-NETWORKS_AT_ONCE = 16
-"""About as many as a core's cache holds."""
+READ_OUT = {"preferred": 0.0, "gain": 1.0, "baseline": 0.0}
+"""The parameters that act after the simulation."""
 
 
 def _conductance(default: float, symbol: str, about: str, free_when: Any = ()) -> Any:
@@ -128,7 +127,7 @@ class MtPfc(SpikingModel):
     )
 
     preferred: Scalar = parameter(
-        0, (-360, 360), unit="deg", about="preferred direction", scale="angle", free_when="feature"
+        0, (-360, 360), unit="deg", about="preferred direction", scale="angle", free_when="tuning"
     )
     gain: Scalar = parameter(
         1, (1e-4, 100), about="the neuron's response per spike of MT", typical=(0.5, 2), log=True
@@ -148,6 +147,8 @@ class MtPfc(SpikingModel):
 
     scenes: int | None = eqx.field(default=None, static=True)
     """How many distinct simulations `specialize` found."""
+    few_move: bool = eqx.field(default=False, static=True)
+    """Whether to differentiate the simulation by its own parameters alone, not the read-out's."""
 
     def __check_init__(self) -> None:
         if INTERNEURONS % self.sectors:
@@ -239,7 +240,13 @@ class MtPfc(SpikingModel):
         self, conditions: Conditions
     ) -> tuple[Scenes, Float[Array, "scenes trials area pyramids"]]:
         """The distinct simulations behind these conditions, and each pyramid's rate in them."""
-        return _simulate(self, conditions, self._scene_count(conditions))
+        scenes = find_scenes(conditions, self._scene_count(conditions))
+        if not self.few_move:
+            return scenes, pyramid_rates(self, scenes)
+        from attnfit.models.dynamics import with_forward_sensitivities  # Diffrax is slow to import
+
+        simulate = with_forward_sensitivities(lambda inputs: pyramid_rates(*inputs))
+        return scenes, simulate((self.replace(**READ_OUT), jax.lax.stop_gradient(scenes)))
 
     def trial_rates(self, conditions: Conditions) -> Float[Array, "conditions trials"]:
         scenes, rates = self.population_rates(conditions)
@@ -251,7 +258,10 @@ class MtPfc(SpikingModel):
         return count_scenes(conditions) or self.scenes or len(conditions)
 
     def specialize(self, conditions: Conditions, varying: Collection[str]) -> Self:
-        return super().specialize(conditions, varying).replace(scenes=count_scenes(conditions))
+        inner = set(varying) - READ_OUT.keys()
+        few_move = 0 < len(inner) < min(len(varying), 5)
+        checked = super().specialize(conditions, varying)
+        return checked.replace(scenes=count_scenes(conditions), few_move=few_move)
 
     def working_bytes(self, conditions: Conditions) -> int:
         """Enough for a derivative in reverse mode, which needs the most."""
@@ -299,57 +309,3 @@ def _ignored(conditions: Conditions) -> list[str]:
         ),
     }
     return [f"mt-pfc {what}." for what, applies in found.items() if applies]
-
-
-@eqx.filter_jit
-def _simulate(
-    model: MtPfc, conditions: Conditions, count: int
-) -> tuple[Scenes, Float[Array, "scenes trials area pyramids"]]:
-    """All scenes branch from one cued and one uncued history."""
-    scenes, network, t = find_scenes(conditions, count), model.network(), model.periods
-    tests = jax.vmap(model.stimulus)(scenes.directions, scenes.shown)
-    histories = jnp.array([False, True]) if count > 1 else scenes.cued
-    history_of_scene = scenes.cued.astype(int) if count > 1 else jnp.zeros(1, int)
-    # Whether a bump starts is all or none, so derivatives begin when the cue has ended.
-    fixed, cues = jax.lax.stop_gradient((network, jax.vmap(model.cue, (None, 0))(0.0, histories)))
-
-    def until_delay(seed: Array) -> State:
-        def run(cue: Grid) -> State:
-            return fixed.run(fixed.start(seed), seed, lambda now: cue * (now >= t.cue), 0, t.delay)[
-                0
-            ]
-
-        return jax.vmap(run, out_axes=_SHARED_NOISE)(cues)
-
-    def from_delay(seed: Array, states: State) -> Array:
-        def delay(state: State) -> State:
-            blank = jnp.zeros(network.shape)
-            return network.run(state, seed, lambda _: blank, t.delay, t.test - t.delay)[0]
-
-        def test(history: Array, current: Grid) -> Array:
-            state = jax.tree.map(lambda x: x[history], states._replace(background=None))
-            state = state._replace(background=states.background)
-            state, _ = network.run(
-                state, seed, lambda _: current, t.test, t.end - t.test, t.counting - t.test
-            )
-            return from_grid(state.spikes)[0] * (1000 / ((t.end - t.counting) * model.tick_ms))
-
-        states = jax.vmap(delay, (_SHARED_NOISE,), _SHARED_NOISE)(states)
-        return jax.vmap(test)(history_of_scene, tests)
-
-    seeds = model.trial_seeds()
-    states = _over_trials(until_delay, len(histories), seeds)
-    return scenes, _over_trials(from_delay, count, seeds, states).swapaxes(0, 1)
-
-
-# Every scene of a trial meets the same background, which is therefore drawn once.
-_SHARED_NOISE = State(0, None, 0, 0, 0, 0, 0)  # pyright: ignore[reportArgumentType]
-
-
-def _over_trials(run: Callable[..., Any], networks: int, seeds: Array, *rest: Any) -> Any:
-    """Map over trials in equal batches, holding one batch's checkpoints at a time."""
-    most = max(1, NETWORKS_AT_ONCE // networks)
-    batch = max(size for size in range(1, most + 1) if len(seeds) % size == 0)
-    if batch == len(seeds):
-        return jax.vmap(run)(seeds, *rest)
-    return jax.lax.map(jax.checkpoint(lambda xs: run(*xs)), (seeds, *rest), batch_size=batch)  # pyright: ignore[reportPrivateImportUsage]

@@ -14,7 +14,7 @@ from attnfit.compute.precision import computing_in
 from attnfit.errors import InputError, unknown
 from attnfit.models.spiking import ring
 from attnfit.models.spiking.base import require_memory
-from attnfit.models.spiking.mt_pfc import NETWORKS_AT_ONCE, MtPfc
+from attnfit.models.spiking.mt_pfc import MtPfc
 from attnfit.models.spiking.mt_pfc_network import (
     CELLS,
     MT,
@@ -25,6 +25,7 @@ from attnfit.models.spiking.mt_pfc_network import (
     State,
     from_grid,
 )
+from attnfit.models.spiking.mt_pfc_trials import NETWORKS_AT_ONCE
 
 Population = Literal["mt_e", "mt_i", "pfc_e", "pfc_i"]
 POPULATIONS: dict[Population, tuple[int, slice]] = {

@@ -8,6 +8,7 @@ different cells of one simulation.
 from types import ModuleType
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,7 @@ def count_scenes(conditions: Conditions) -> int | None:
     )
 
 
+@eqx.filter_jit
 def find_scenes(conditions: Conditions, count: int) -> Scenes:
     """The first `count` scenes. A condition that needs a further one has an index past them."""
     keys, turned_by = _keys(conditions, jnp)
