@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from attnfit.models.parameters import parameter as parameter
     from attnfit.models.parameters import setting as setting
     from attnfit.models.registry import load_model as load_model
-    from attnfit.report.saving import load_result as load_result
+    from attnfit.report.result_format import load_result as load_result
 
 _HOMES = {
     "Compute": "compute.work",
@@ -40,7 +40,7 @@ _HOMES = {
     "Table": "data.table",
     "computing_in": "compute.precision",
     "load_model": "models.registry",
-    "load_result": "report.saving",
+    "load_result": "report.result_format",
     "parameter": "models.parameters",
     "power": "models.maths",
     "read_table": "data.read",

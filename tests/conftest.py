@@ -10,6 +10,8 @@ from attnfit.compute.process import configure_process
 
 ROOT = Path(__file__).parent.parent
 os.environ.setdefault("ATTNFIT_CACHE", str(ROOT / ".cache"))
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ.setdefault("PJRT_NPROC", "1")  # each worker keeps to one core
 configure_process()
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)

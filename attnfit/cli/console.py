@@ -16,6 +16,10 @@ def show(*renderables: Any) -> None:
     Console(markup=False, highlight=False, emoji=False).print(*renderables, sep="\n")
 
 
+def show_saved(folder: object) -> None:
+    print(f"Saved in {folder}")  # unwrapped, so that it can be copied
+
+
 def show_json(value: Any) -> None:
     from attnfit.report.files import strict_json
 

@@ -35,6 +35,24 @@ Noise = Annotated[
     str | None,
     typer.Option(help="gaussian, poisson or negative-binomial. By default it follows the table."),
 ]
+Fix = Annotated[
+    str | None, typer.Option(metavar="A,B", help="Parameters to take out of the free ones.")
+]
+Datasets = Annotated[
+    list[str], typer.Argument(metavar="DATA...", help="Bundled datasets' names, or files.")
+]
+_COMPUTING = "Computing"
+Device = Annotated[str, typer.Option(help="auto, cpu or gpu.", rich_help_panel=_COMPUTING)]
+Precision = Annotated[
+    str | None,
+    typer.Option(
+        help="float64, or float32, which most GPUs run much faster.", rich_help_panel=_COMPUTING
+    ),
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=_COMPUTING),
+]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="Where the result's own folder is made.")]
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON, and nothing else.")]
 

@@ -1,6 +1,7 @@
 """Settings for a process that attnfit owns: the command line's, or a benchmark's."""
 
 import os
+import platform
 import sys
 import tempfile
 from pathlib import Path
@@ -19,6 +20,9 @@ def configure_process() -> None:
     # Equinox's runtime checks are host callbacks, which keep a program out of the cache and off
     # a GPU. Every solve here checks its own result instead.
     os.environ.setdefault("EQX_ON_ERROR", "off")
+    flags = os.environ.get("XLA_FLAGS", "")
+    if platform.machine().lower() in ("x86_64", "amd64") and "prefer_vector_width" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()
     if _takes_files(folder := cache_folder() / "compiled"):
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")

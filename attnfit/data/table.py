@@ -38,6 +38,8 @@ class Table:
     """Units by column, where the source gives them."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
     """A bundled dataset's provenance file; empty for a user's own table."""
+    headers: Mapping[str, str] = field(default_factory=dict)
+    """The source's header for each column that it gave; the others hold defaults."""
     empty_neurons: tuple[str, ...] = ()
     """Neurons that the source names but whose responses are all blank."""
 

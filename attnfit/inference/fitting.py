@@ -42,7 +42,8 @@ def check_own_model(problem: Problem) -> list[str]:
     from attnfit.models.check import check_model
 
     with computing_in(problem.model.precision):
-        return check_model(problem.model, problem.conditions[: problem.width], problem.space.names)
+        some = problem.conditions[: problem.width]
+        return check_model(problem.model, some, problem.space.names, problem.bounds)
 
 
 def neurons_per_piece(problem: Problem, descents_each: int) -> int:

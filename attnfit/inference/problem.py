@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -23,7 +23,7 @@ from attnfit.inference.notices import problem_notices
 from attnfit.inference.objective import NeuronObjective
 from attnfit.inference.options import FitOptions
 from attnfit.inference.result import Result
-from attnfit.inference.search import Members, take
+from attnfit.inference.search import Members, stack, take
 from attnfit.inference.space import Bounds, checked_bounds, make_space, parameter_names
 from attnfit.models.base import Model
 from attnfit.models.registry import ModelLike, load_model
@@ -108,6 +108,10 @@ class Problem:
         return FitOptions(starts, **({"precision": self.model.precision} | given))
 
     @property
+    def name(self) -> str:
+        return Path(self.table.name).stem
+
+    @property
     def identity(self) -> tuple[Any, ...]:
         """All that makes this problem the one it is."""
         return self.table.name, self.table.frame, self.model, self.space, self.noise
@@ -137,7 +141,7 @@ class Problem:
         observed = [
             take(self.noise.observe(self.neurons[i]), s) for i, s in zip(index, slot, strict=True)
         ]
-        stacked: Observed = jax.tree.map(lambda *parts: np.stack(parts), *observed)
+        stacked: Observed = stack(observed)
         stacked = stacked._replace(weight=stacked.weight * (np.arange(self.width) < length))
         low, high = self.space.typical(conditions, stacked.rate)
         lower, upper = (np.tile(b, (len(index), 1)) for b in (self.space.lower, self.space.upper))

@@ -4,7 +4,7 @@ A member is whatever has a loss of its own: a neuron, a resample, a fold or a po
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,6 +41,10 @@ class Optimum(NamedTuple):
 
 def take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Sequence[Any], join: Callable[..., Any] = np.stack) -> Any:
+    return jax.tree.map(lambda *leaves: join(leaves), *trees)
 
 
 def optimize(
@@ -145,7 +149,7 @@ def run_jobs(
         for block in map_blocks(run_block, range(0, total, size), precision):
             blocks.append(block)
             report(min(len(blocks) * size, total))
-        return cast(jax.tree.map(lambda *parts: np.concatenate(parts), *blocks), float)
+        return cast(stack(blocks, np.concatenate), float)
 
     bytes_each = objective.working_bytes(take(members.data, 0))
     return halving(run_all, batch_size(bytes_each, total, most_on_cpu=16))

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 from attnfit.compute.devices import batch_size, halving, map_blocks
 from attnfit.compute.precision import cast, computing_in
 from attnfit.compute.programs import compiled
-from attnfit.data.conditions import Conditions
+from attnfit.data.conditions import Conditions, varying_aspects
 from attnfit.data.read import read_table
+from attnfit.data.table import Table
 from attnfit.errors import InputError
+from attnfit.inference.notices import table_notices
 from attnfit.inference.problem import model_for_table
 from attnfit.models.base import Model
 from attnfit.models.registry import ModelLike
@@ -39,12 +41,26 @@ def time_course(
 
 
 def prepared(
-    model: ModelLike, data: Any, values: Mapping[str, Any] | None
+    model: ModelLike, data: Any, values: Mapping[str, Any] | None, seed: int | None = None
 ) -> tuple[Model, Conditions]:
     """The model with its values, and a condition for each row."""
     table = read_table(data)
     ready = model_for_table(model, table, values)
+    if ready.stochastic and seed is not None:
+        ready = ready.with_seed(seed)  # pyright: ignore[reportAttributeAccessIssue]
     return ready, table.conditions(ready.columns_among(list(table.frame.columns)))
+
+
+def simulation_notices(model: Model, table: Table, conditions: Conditions) -> list[str]:
+    distinct, _ = distinct_conditions(conditions)
+    notices = table_notices(model, table, varying_aspects(distinct))
+    for name, value in model.values().items():
+        declared = model.parameters()[name]
+        if not declared.allows(value, declared.bounds):
+            low, high = declared.bounds
+            notices.append(f"{name}={value:g} lies outside its bounds, {low:g}:{high:g}.")
+    with computing_in(model.precision):
+        return notices + model.notices(distinct)
 
 
 def distinct_conditions(conditions: Conditions) -> tuple[Conditions, np.ndarray]:

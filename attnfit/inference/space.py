@@ -153,8 +153,9 @@ def make_space(model: Model, free: Sequence[str], bounds: Bounds, chosen: Collec
     limits = {name: bounds.get(name, declared[name].bounds) for name in declared}
     for name in chosen:
         (low, high), value = limits[name], values[name]
-        switched_off = name not in free and declared[name].log and value == 0
-        if not (low <= value <= high or switched_off):
+        if not (
+            low <= value <= high if name in free else declared[name].allows(value, (low, high))
+        ):
             role = "start" if name in free else "value"
             raise InputError(
                 f"The {role} {name}={value:g} lies outside its bounds, {low:g}:{high:g}. "

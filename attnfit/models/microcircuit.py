@@ -205,7 +205,7 @@ class Microcircuit(Model):
             save_at_ms=save_at_ms,
             # The early, rough part of the transient is mostly forgotten by the readout; short
             # steps keep the late part far more accurate than the tolerance.
-            tolerance=1e-5,
+            tolerance=1e-4,
             longest_step_ms=1.5 * TAU_MS,
             fixed_steps=self.euler_steps,
             adjoint=adjoint,

@@ -28,6 +28,10 @@ class Parameter:
     log: bool
     free_when: tuple[str, ...]
 
+    def allows(self, fixed: float, bounds: tuple[float, float]) -> bool:
+        """A fixed value may also be the 0 that switches off a parameter searched in logs."""
+        return bounds[0] <= fixed <= bounds[1] or (self.log and fixed == 0)
+
     def is_free_for(self, aspects: frozenset[str]) -> bool:
         return any(set(rule.split("+")) <= aspects | {"always"} for rule in self.free_when)
 

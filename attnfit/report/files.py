@@ -57,7 +57,12 @@ def plain(value: Any) -> Any:
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return plain(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
+    if not hasattr(value, "dtype"):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        array = np.where(np.isfinite(array), array, np.array(None))
+    return array.tolist()
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:

@@ -1,0 +1,93 @@
+"""`attnfit fit`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from attnfit.cli import console, options
+from attnfit.cli.reading import Read, reads_tables
+
+
+@reads_tables
+def command(
+    data: options.Datasets,
+    read: Read,
+    model: options.ModelName = "microcircuit",
+    free: options.Free = None,
+    fix: options.Fix = None,
+    set_: options.Set = None,
+    bounds: options.Bounds = None,
+    shared: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="Fit jointly: one value of these for every neuron."),
+    ] = None,
+    noise: options.Noise = None,
+    intervals: Annotated[str, typer.Option(help="curvature, profile or bootstrap.")] = "curvature",
+    resamples: Annotated[int | None, typer.Option(help="Bootstrap refits; 400 by default.")] = None,
+    starts: options.Starts = None,
+    seed: options.Seed = 0,
+    max_steps: Annotated[int | None, typer.Option(help="The limit on each start's steps.")] = None,
+    pdf_neurons: Annotated[
+        int, typer.Option(min=0, help="How many of a population's neurons the PDF draws.")
+    ] = 120,
+    out: options.Out = Path("fits"),
+    json: options.Json = False,
+    device: options.Device = "auto",
+    precision: options.Precision = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Fit a model to each neuron; report, plot and save the result."""
+    posed = {
+        "free": options.names(free),
+        "fix": options.names(fix) or (),
+        "set": options.assignments("--set", set_),
+        "bounds": options.ranges("--bounds", bounds),
+        "noise": noise,
+    }
+    tables = [read(each) for each in data]
+
+    from attnfit.cli.job import job
+    from attnfit.errors import InputError
+    from attnfit.inference.problem import Problem
+    from attnfit.report import saving
+    from attnfit.report.result_format import result_document
+    from attnfit.report.tables import fit_notices, result_report
+
+    if shared is not None:
+        from attnfit.inference.joint import JointProblem
+        from attnfit.report import joint
+
+        problem = JointProblem(model, tables, shared, **posed)
+        write, document, report = joint.write_joint, joint.joint_document, joint.joint_report
+    elif len(tables) == 1:
+        problem = Problem(model, tables[0], **posed)
+        write, document, report = saving.write_result, result_document, result_report
+    else:
+        raise InputError(
+            "Several DATA are fitted jointly, so name the parameters that they have in common, as "
+            "in --shared v_sur,p_sur. To fit them separately, run the command on each."
+        )
+    chosen = problem.options(
+        starts,
+        seed=seed,
+        intervals=intervals,
+        resamples=resamples,
+        max_steps=max_steps,
+        precision=precision,
+    )
+    folder = out / saving.fit_folder_name(problem, chosen)
+    with job(folder, device, scheduler) as (compute, progress):
+        console.notify(problem.notices)
+        result = problem.fit(**vars(chosen), compute=compute, progress=progress)
+        write(result, folder, pdf_neurons, progress)  # pyright: ignore[reportArgumentType]
+    console.notify([*result.notices[len(problem.notices) :], *fit_notices(result.fits)])
+    if shared is None and len(result.fits) > max(1, pdf_neurons) and pdf_neurons:
+        console.notify([f"The PDF draws the first {pdf_neurons} neurons; see --pdf-neurons."])
+    if json:
+        console.show_json(document(result, with_data=False) | {"folder": str(folder)})  # pyright: ignore[reportArgumentType]
+    else:
+        console.show(report(result))  # pyright: ignore[reportArgumentType]
+        console.show_saved(folder)
+    if not any(fit.converged for fit in result.fits):
+        raise typer.Exit(1)

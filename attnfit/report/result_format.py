@@ -1,0 +1,134 @@
+"""A result as versioned JSON, and back."""
+
+import json
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from attnfit.data.conditions import Conditions
+from attnfit.data.table import Table
+from attnfit.errors import InputError
+from attnfit.inference.options import FitOptions
+from attnfit.inference.problem import Problem
+from attnfit.inference.result import NeuronFit, Result
+from attnfit.models.base import Model, Scalar
+from attnfit.models.parameters import parameter
+from attnfit.models.registry import MODELS, ModelLike, load_model
+
+FORMAT = 1
+
+
+def result_document(result: Result, with_data: bool = True) -> dict[str, Any]:
+    options = vars(result.options) | {"optimizer": result.options.optimizer and "custom"}
+    return {
+        "format": FORMAT,
+        "model": result.problem.model.label(),
+        "dataset": result.problem.table.name,
+        "problem": problem_document(result.problem),
+        "options": options,
+        "versions": result.versions,
+        "notices": result.notices,
+        "fits": [fit.to_dict() for fit in result.fits],
+    } | ({"data": _table_document(result.problem.table)} if with_data else {})
+
+
+def problem_document(problem: Problem) -> dict[str, Any]:
+    model, space = problem.model, problem.space
+    started = {name for name, chosen in zip(space.names, space.chosen, strict=True) if chosen}
+    settings = {name: getattr(model, name) for name in model.settings()}
+    built_in = model.label() in MODELS and type(model).__module__.startswith("attnfit.")
+    return {
+        "free": space.names,
+        "set": {n: v for n, v in model.values().items() if n not in space.names or n in started},
+        "settings": {n: "inf" if v == math.inf else v for n, v in settings.items()},
+        "bounds": problem.bounds,
+        "noise": problem.noise.name,
+        "columns": problem.columns,
+        "origin": None if built_in else vars(type(model)).get("origin", model.label()),
+    }
+
+
+def _table_document(table: Table) -> dict[str, Any]:
+    columns = {}
+    for name, column in table.frame.items():
+        # A column of one value is saved as that value.
+        constant = column.nunique(dropna=False) == 1
+        values = column.iloc[:1] if constant else column
+        if not pd.api.types.is_numeric_dtype(values):
+            values = values.astype(str).astype(object).where(values.notna(), None)
+        listed = values.to_numpy()
+        columns[str(name)] = listed[0] if constant else listed
+    described = {key: value for key, value in vars(table).items() if key != "frame"}
+    return described | {"rows": len(table), "columns": columns}
+
+
+def _table_from(saved: Mapping[str, Any]) -> Table:
+    frame = pd.DataFrame(saved["columns"], index=range(saved["rows"]))
+    frame = frame.assign(**{str(n): np.nan for n in frame if frame[n].isna().to_numpy().all()})
+    described = {key: value for key, value in saved.items() if key not in ("rows", "columns")}
+    lists = {key: tuple(value) for key, value in described.items() if isinstance(value, list)}
+    return Table(frame, **(described | lists))
+
+
+def load_result(path: str | Path, model: ModelLike | None = None) -> Result:
+    """Open a saved result, from its folder or its `result.json`.
+
+    No code is run on a file's say-so. A fit of your own model opens without it, but needs that
+    `model` again to be drawn or rerun.
+    """
+    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
+    remedy = "Give the folder that `attnfit fit` saved, or the result.json in it."
+    try:
+        saved = json.loads(file.read_bytes())
+        if saved["format"] > FORMAT:
+            raise InputError(
+                f"{file} has format {saved['format']}, and this attnfit reads up to {FORMAT}. "
+                "Upgrade attnfit."
+            )
+        if "parts" in saved:
+            raise InputError(f"{file} sums up a joint fit. Open one of the folders beside it.")
+        return _result_from(saved, model)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read '{file}': {error.strerror}. {remedy}") from None
+    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+        raise InputError(f"{file} is not a whole saved fit ({error!r}). {remedy}") from None
+
+
+def _result_from(saved: Mapping[str, Any], model: ModelLike | None) -> Result:
+    posed, fits = saved["problem"], [NeuronFit.from_dict(fit) for fit in saved["fits"]]
+    values = posed["set"] | posed["settings"]
+    if model is None and posed["origin"] is None and saved["model"] in MODELS:
+        model = saved["model"]
+    elif model is None:
+        model, values = _absent_model(saved["model"], posed, fits[0]), posed["set"]
+    problem = Problem(
+        load_model(model),
+        _table_from(saved["data"]),
+        free=posed["free"],
+        set=values,
+        bounds={name: tuple(pair) for name, pair in posed["bounds"].items()},
+        noise=posed["noise"],
+    )
+    options = FitOptions(**(saved["options"] | {"optimizer": None}))
+    return Result(problem, options, fits, saved["notices"], saved["versions"])
+
+
+def _absent_model(label: str, posed: Mapping[str, Any], fit: NeuronFit) -> type[Model]:
+    """Stands in for a user's model: it has the parameters, and says what is missing if run."""
+
+    def specialize(self: Model, conditions: Conditions, varying: Any) -> Model:
+        raise InputError(
+            f"This fit is of your own model, {posed['origin']}, which opening a result does not "
+            "run. Name it again, with --model or load_result(path, model=...)."
+        )
+
+    fields = {name: parameter(0.0, (-1e300, 1e300)) for name in fit.parameters}
+    described = {"name": label, "columns": tuple(posed["columns"]), "origin": posed["origin"]}
+    methods = {"specialize": specialize, "__annotations__": dict.fromkeys(fields, Scalar)}
+    return type(Model)("AbsentModel", (Model,), fields | described | methods)  # pyright: ignore

@@ -1,0 +1,88 @@
+"""A result's folder: JSON, CSV and figures."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from attnfit.compute.fingerprint import fingerprint
+from attnfit.inference.options import FitOptions
+from attnfit.inference.result import Result
+from attnfit.progress import Progress, silent
+from attnfit.report.files import file_name, writable_folder, write_csv, write_json
+from attnfit.report.result_format import result_document
+
+BOOK_NEURONS = 120
+
+
+def folder_name(*words: str, inputs: Any) -> str:
+    """The same for the same job and different for any other, so nothing else is overwritten."""
+    return "-".join([*map(file_name, words), fingerprint(inputs)[:10]])
+
+
+def fit_folder_name(problem: Any, options: FitOptions) -> str:
+    """For a `Problem` or a `JointProblem`."""
+    return folder_name(problem.name, problem.model.label(), inputs=(problem.identity, options))
+
+
+def save_result(result: Result, out: Path) -> Path:
+    return write_result(result, out / fit_folder_name(result.problem, result.options))
+
+
+def write_result(
+    result: Result, folder: Path, book_neurons: int = BOOK_NEURONS, progress: Progress = silent
+) -> Path:
+    """Write into exactly this folder. The numbers go first, so a fault in drawing loses none."""
+    writable_folder(folder)
+    small = len(result.problem.table) <= 1000
+    write_json(folder / "result.json", result_document(result), indent=1 if small else None)
+    write_frame(folder / "parameters.csv", neuron_table(result))
+    write_frame(folder / "predictions.csv", prediction_table(result))
+
+    from attnfit.report.fit_figure import profile_figure, result_figure
+    from attnfit.report.population_figure import write_book
+    from attnfit.report.style import save_figure
+
+    first = result.fits[0]
+    if len(result.fits) > 1 or first.loss is not None:
+        save_figure(result_figure(result), folder / "fit")
+    if len(result.fits) == 1 and first.profiles:
+        save_figure(profile_figure(result, first), folder / "profiles")
+    if len(result.fits) > 1 and book_neurons:
+        write_book(result, folder / "neurons.pdf", book_neurons, progress)
+    return folder
+
+
+def write_frame(path: Path, frame: pd.DataFrame) -> None:
+    write_csv(path, list(map(str, frame.columns)), frame.itertuples(index=False, name=None))
+
+
+def neuron_table(result: Result) -> pd.DataFrame:
+    """A row per neuron: its scores, and each free parameter with its interval and note."""
+    scores = "neuron", "status", "n_points", "r2", "loss", "chi2", "aicc", "bic", "starts_agreeing"
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for fit in result.fits:
+            row = {name: getattr(fit, name) for name in scores}
+            for name in result.problem.space.names:
+                estimate = fit.parameters[name]
+                low, high = estimate.ci95 or (None, None)
+                row |= {name: estimate.value, f"{name}_low": low, f"{name}_high": high}
+                row[f"{name}_note"] = estimate.note
+            yield row
+
+    return pd.DataFrame(rows())
+
+
+def prediction_table(result: Result) -> pd.DataFrame:
+    """A row per condition, with the mean response and the model's; it reads back as data."""
+    problem, blank = result.problem, float("nan")
+    frame = problem.table.frame.iloc[problem.rows]
+    frame = frame[["neuron", *problem.table.condition_columns, *problem.columns]]
+    pairs = list(zip(problem.neurons, result.fits, strict=True))
+    return pd.DataFrame(frame).assign(
+        rate=[x for n, _ in pairs for x in n.rate],
+        sem=[x for n, _ in pairs for x in ([blank] * len(n) if n.sem is None else n.sem)],
+        predicted=[x for n, fit in pairs for x in fit.predicted or [blank] * len(n)],
+    )

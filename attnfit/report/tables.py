@@ -1,0 +1,133 @@
+"""Results as tables for a terminal."""
+
+import io
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console, Group
+from rich.table import Table
+from rich.text import Text
+
+from attnfit.inference.noise import Gaussian
+from attnfit.inference.result import Estimate, NeuronFit, Result
+from attnfit.models.base import Model
+
+MOST_NEURONS_SHOWN = 40
+
+
+def number(value: Any, digits: int = 4) -> str:
+    return "–" if value is None or value != value else f"{value:.{digits}g}"
+
+
+def grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    """A table whose cells are never read as markup. Columns of numbers align right."""
+    rows = list(rows)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for i, name in enumerate(header):
+        numeric = any(isinstance(row[i], int | float) for row in rows)
+        table.add_column(Text(name), justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(cell if isinstance(cell, str) else number(cell)) for cell in row))
+    return table
+
+
+def as_text(renderable: Any) -> str:
+    text = io.StringIO()
+    Console(file=text, width=100, force_jupyter=False, color_system=None).print(renderable)
+    return text.getvalue()
+
+
+def title(result: Result, fit: NeuronFit | None = None) -> str:
+    neuron = f", neuron {fit.neuron}" if fit is not None and fit.neuron else ""
+    return f"{result.problem.model.label()} on {result.problem.table.name}{neuron}"
+
+
+def loss_name(result: Result, index: int) -> str:
+    noise = result.problem.noise
+    bare = isinstance(noise, Gaussian) and not noise.knows_scale(result.problem.neurons[index])
+    return "sum of squares" if bare else noise.loss_name
+
+
+def interval_text(estimate: Estimate) -> str:
+    if estimate.ci95 is None or estimate.ci95 == (None, None):
+        return "–"
+    return " to ".join("open" if side is None else number(side, 3) for side in estimate.ci95)
+
+
+def estimates_grid(model: Model, estimates: Mapping[str, Estimate], method: str) -> Table:
+    declared = model.parameters()
+    return grid(
+        ["Parameter", "Value", f"95% ({method})", "Note"],
+        (
+            [_with_unit(name, declared[name].unit), e.value, interval_text(e), e.note]
+            for name, e in estimates.items()
+            if e.free
+        ),
+    )
+
+
+def _with_unit(name: str, unit: str) -> str:
+    # Rates are in whatever unit the table has, which need not be the declared one.
+    return f"{name} (°)" if unit == "degrees" else name
+
+
+def result_report(result: Result) -> Group:
+    return _neuron_report(result) if len(result.fits) == 1 else _population_report(result)
+
+
+def _fixed(result: Result) -> Text:
+    model, free = result.problem.model, result.problem.space.names
+    values = [f"{name}={number(v)}" for name, v in model.values().items() if name not in free]
+    values += [f"{name}={getattr(model, name)}" for name in model.settings()]
+    return Text(f"Fixed: {', '.join(values) or 'nothing'}", style="dim")
+
+
+def _neuron_report(result: Result) -> Group:
+    (fit,) = result.fits
+    scores = (
+        f"R² {number(fit.r2)}   {loss_name(result, 0)} {number(fit.loss)}   AICc {number(fit.aicc)}"
+        f"   {fit.n_points} points, {len(result.problem.space)} free parameters\n"
+        f"{fit.starts_agreeing} of {len(fit.start_losses)} starts agree on this optimum"
+    )
+    return Group(
+        Text(f"{title(result, fit)}: {fit.status}", style="bold"),
+        estimates_grid(result.problem.model, fit.parameters, result.options.intervals),
+        Text(scores if fit.loss is not None else "There is no fit."),
+        _fixed(result),
+    )
+
+
+def _population_report(result: Result) -> Group:
+    names, fits = result.problem.space.names, result.fits
+    good = [fit for fit in fits if fit.converged]
+    counts = ", ".join(f"{n} {s}" for s, n in Counter(fit.status for fit in fits).most_common())
+    neurons = grid(
+        ["Neuron", "Status", "R²", "AICc", "Starts agreeing"],
+        ([f.neuron, f.status, f.r2, f.aicc, f.starts_agreeing] for f in fits[:MOST_NEURONS_SHOWN]),
+    )
+    parts: list[Any] = [Text(f"{title(result)}: {counts}", style="bold"), neurons]
+    if len(fits) > MOST_NEURONS_SHOWN:
+        parts.append(Text(f"… and {len(fits) - MOST_NEURONS_SHOWN} more, all in parameters.csv"))
+
+    def spread(name: str, values: Sequence[float], bounded: Any) -> list[Any]:
+        low, median, high = np.percentile(values, [25, 50, 75]).tolist()
+        return [name, median, f"{number(low, 3)} to {number(high, 3)}", bounded]
+
+    if r2 := [fit.r2 for fit in good if fit.r2 is not None]:
+        rows = [spread("R²", r2, "")]
+        for name in names:
+            bounded = sum(None not in (fit.parameters[name].ci95 or [None]) for fit in good)
+            rows.append(spread(name, [f.values[name] for f in good], f"{bounded} of {len(good)}"))
+        parts.append(grid(["Converged neurons", "Median", "Quartiles", "Bounded in"], rows))
+    return Group(*parts, _fixed(result))
+
+
+def fit_notices(fits: Sequence[NeuronFit]) -> list[str]:
+    """The neurons' notices, each once."""
+    if len(fits) == 1:
+        return fits[0].notices
+    counts = Counter(notice for fit in fits for notice in fit.notices)
+    return [f"For {n} of {len(fits)} neurons: {notice}" for notice, n in counts.most_common(8)]
