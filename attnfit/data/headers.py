@@ -150,8 +150,12 @@ def match_headers(headers: Sequence[str], options: ReadOptions, origin: str) -> 
     if "rate" not in found and "count" not in found:
         _refuse_wide_table([header for header in headers if header not in settled], origin)
     for header in headers:
-        if header not in settled and not recognize(header):
-            _refuse_misspelling(header, found, origin)
+        if (
+            header not in settled
+            and not recognize(header)
+            and (name := _nearly_names(header, found))
+        ):
+            raise lookalike_error(origin, header, f"looks like '{name}', which is missing", name)
     return found
 
 
@@ -195,14 +199,14 @@ def _refuse_wide_table(headers: Sequence[str], origin: str) -> None:
         )
 
 
-def _refuse_misspelling(header: str, found: dict[str, Column], origin: str) -> None:
-    """A column that nearly names an absent one would otherwise be replaced by its default."""
+def _nearly_names(header: str, found: dict[str, Column]) -> str | None:
+    """The absent column that `header` may be meant as, and whose default would take its place."""
     words = re.findall(r"[^\W_]+|%", _split_unit(header)[0].casefold())
     key = compact("".join(words[:-1] if words[1:] and words[-1] in _UNITS else words))
     stem = key.rstrip("0123456789")
     number = key[len(stem) :]
     if stem in _ORDINARY_WORDS or len(key) > 60:
-        return
+        return None
     present = set(found)
     for either in ({"rate", "count"}, {"direction", "orientation"}):
         present |= either if either & present else set()
@@ -218,9 +222,10 @@ def _refuse_misspelling(header: str, found: dict[str, Column], origin: str) -> N
             close = sorted(stem) == sorted(spelling)
         else:
             close = _within_edits(stem, spelling, slips)
-        mentioned = spelling in _MENTIONS and _MENTIONS[spelling].search(" ".join(words))
-        if close or mentioned:
-            raise lookalike_error(origin, header, f"looks like '{name}', which is missing", name)
+        if close:
+            return name
+    mentioned = (name for name, mention in _MENTIONS.items() if mention.search(" ".join(words)))
+    return next((name for name in mentioned if name not in present), None)
 
 
 def _within_edits(a: str, b: str, edits: int) -> bool:

@@ -17,6 +17,7 @@ from attnfit.data.table import Table
 from attnfit.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
+_PASSED_OVER = " as given"
 _TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
@@ -35,12 +36,14 @@ def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
     choose_response(columns, {c.name for key in options.columns if (c := recognize(key))})
     empty_neurons = drop_unanswered(columns)
     read = {"neuron": _neurons(columns), **read_conditions(columns), **read_responses(columns)}
-    read |= _further_columns(columns, {find_header(h, headers, raw.origin) for h in options.keep})
+    further = _further_columns(columns, {find_header(h, headers, raw.origin) for h in options.keep})
+    given = {key: column.header for key, column in columns.found.items()}
     return Table(
-        pd.DataFrame(read, copy=False),
+        pd.DataFrame(read | further, copy=False),
         name,
         tuple(raw.notices),
         _units(columns),
+        headers=given | {key: key.removesuffix(_PASSED_OVER) for key in further},
         empty_neurons=empty_neurons,
     )
 
@@ -142,7 +145,7 @@ def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
             raise lookalike_error(raw.origin, header, "seems to hold attention", "attention")
         # A column that was passed over must not be taken for the standard one later.
         if (column := recognize(header)) and _would_be_taken(column, columns):
-            name = f"{header} as given"
+            name = header + _PASSED_OVER
         further[name] = values = _numbers_or_text(cells, columns)
         if header not in kept | raw.expected and _varies(values):
             varying.append(header)
