@@ -294,8 +294,8 @@ def _summarize(
     notices = [EXPLANATIONS[status]] if status in EXPLANATIONS else []
     notices.append(
         f"After {descent.steps} steps, on {SCORING_SEEDS} seeds that the search never used: "
-        f"{quality(best)}, against {quality(start)} at the first start. The predictions have a "
-        f"sampling error of about {error:.2g}; more trials (--set trials=N) lower it."
+        f"{quality(best)}, against {quality(start)} at the first start. Those seeds' scatter puts "
+        f"the predictions' sampling error at roughly {error:.1g}; --set trials=N lowers it."
     )
     notices.append(
         "Curvature and profile intervals are not valid for surrogate gradients, which only "

@@ -36,6 +36,12 @@ class NoisyLine(SpikingModel):
         return jnp.where(self.slope > self.fails_above, jnp.nan, line[:, None] + 2 * scatter)
 
 
+@pytest.fixture(autouse=True)
+def unchecked(monkeypatch):
+    """The check of a user's model would refuse the broken toys before the search meets them."""
+    monkeypatch.setattr("attnfit.inference.fitting.check_own_model", lambda problem: [])
+
+
 def fitted(free=None, set=None, bounds=None, table=TABLE, **options):
     return Problem(NoisyLine, table, free, set, bounds).fit(**options).fits[0]
 
