@@ -19,10 +19,17 @@ if TYPE_CHECKING:
     from attnfit.data.read import read_table as read_table
     from attnfit.data.table import Table as Table
     from attnfit.errors import InputError as InputError
+    from attnfit.inference.comparison import compare as compare
+    from attnfit.inference.design import rank_conditions as rank_conditions
+    from attnfit.inference.joint import JointProblem as JointProblem
     from attnfit.inference.problem import Problem as Problem
     from attnfit.inference.result import Result as Result
+    from attnfit.inference.sensitivity import local as local
+    from attnfit.inference.sensitivity import sobol as sobol
+    from attnfit.inference.sensitivity import sweep as sweep
     from attnfit.inference.simulation import simulate as simulate
     from attnfit.inference.simulation import time_course as time_course
+    from attnfit.inference.study import Study as Study
     from attnfit.models.base import Model as Model
     from attnfit.models.maths import power as power
     from attnfit.models.parameters import parameter as parameter
@@ -34,18 +41,25 @@ _HOMES = {
     "Compute": "compute.work",
     "Conditions": "data.conditions",
     "InputError": "errors",
+    "JointProblem": "inference.joint",
     "Model": "models.base",
     "Problem": "inference.problem",
     "Result": "inference.result",
+    "Study": "inference.study",
     "Table": "data.table",
+    "compare": "inference.comparison",
     "computing_in": "compute.precision",
     "load_model": "models.registry",
     "load_result": "report.result_format",
+    "local": "inference.sensitivity",
     "parameter": "models.parameters",
     "power": "models.maths",
+    "rank_conditions": "inference.design",
     "read_table": "data.read",
     "setting": "models.parameters",
     "simulate": "inference.simulation",
+    "sobol": "inference.sensitivity",
+    "sweep": "inference.sensitivity",
     "time_course": "inference.simulation",
 }
 

@@ -1,7 +1,7 @@
 """Results go to standard output; notices and progress go to standard error."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -24,6 +24,17 @@ def show_json(value: Any) -> None:
     from attnfit.report.files import strict_json
 
     print(strict_json(value))
+
+
+def show_result(
+    document: dict[str, Any], report: Callable[[], Any], folder: object, json: bool
+) -> None:
+    """A saved result: its JSON, or its report and where it is."""
+    if json:
+        show_json(document | {"folder": str(folder)})
+    else:
+        show(report())
+        show_saved(folder)
 
 
 def notify(notices: Iterable[str]) -> None:

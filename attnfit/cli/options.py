@@ -35,6 +35,7 @@ Noise = Annotated[
     str | None,
     typer.Option(help="gaussian, poisson or negative-binomial. By default it follows the table."),
 ]
+Neuron = Annotated[str | None, typer.Option(metavar="NAME", help="One neuron of several.")]
 Fix = Annotated[
     str | None, typer.Option(metavar="A,B", help="Parameters to take out of the free ones.")
 ]

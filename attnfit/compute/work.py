@@ -33,21 +33,24 @@ class Compute:
         inputs: Any,
         pieces: Sequence[tuple[int, Callable[[], Piece]]],
         progress: Progress = silent,
+        keep: Callable[[Any], Any] = lambda result: result,
     ) -> list[Any]:
-        """Every piece's result, in order.
+        """Every piece's result, in order, in the form that `keep` gives it.
 
         `pieces` gives each one's size, for the progress bar, and a function that builds it.
         `inputs` is all that the results depend on: work saved under other inputs is not used.
         """
         sizes = [size for size, _ in pieces]
         journal = self._journal(stage, (inputs, sizes))
-        results = {i: saved for i in range(len(pieces)) if (saved := journal.read(i)) is not None}
+        results = {
+            i: keep(saved) for i in range(len(pieces)) if (saved := journal.read(i)) is not None
+        }
         waiting = {i: build for i, (_, build) in enumerate(pieces) if i not in results}
         done, alone = sum(sizes[i] for i in results), len(pieces) == 1 and self.client is None
         overall = silent if alone else progress
         overall(stage, done, sum(sizes))
         for index, result in self._finishing(waiting, progress if alone else silent):
-            results[index] = journal.write(index, result)
+            results[index] = keep(journal.write(index, result))
             done += sizes[index]
             overall(stage, done, sum(sizes))
         return [results[index] for index in range(len(pieces))]

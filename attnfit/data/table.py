@@ -1,7 +1,7 @@
 """One experiment, after reading: checked, with standard names and every default filled in."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -74,6 +74,10 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def select(self, rows: Any) -> "Table":
+        """The table with only these rows, by position."""
+        return replace(self, frame=self.frame.iloc[rows])
 
     def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
         """A column that a model asks for, which must hold a finite number in every row."""

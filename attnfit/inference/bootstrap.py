@@ -23,7 +23,7 @@ from attnfit.inference.prediction import point_of
 from attnfit.inference.problem import Problem
 from attnfit.inference.result import Estimate, NeuronFit
 from attnfit.inference.search import optimize, take
-from attnfit.inference.summary import neuron_error_scale
+from attnfit.inference.summary import neuron_error_scale, shortest_offsets
 from attnfit.progress import Progress
 
 RESAMPLES_PER_PIECE = 200
@@ -120,9 +120,7 @@ def _with_percentiles(
             for name in space.names
         }
         return replace(fit, parameters=fit.parameters | lost, notices=fit.notices + notices)
-    offsets, period = np.array(samples) - point, problem.table.period
-    angle = [declared.scale == "angle" for declared in space.declared]
-    offsets = np.where(angle, offsets - period * np.round(offsets / period), offsets)
+    offsets = shortest_offsets(problem, np.array(samples) - point)
     low, high = point + np.percentile(offsets, [2.5, 97.5], axis=0)
     # Refits stay put along a direction that the data do not see, which would look precise.
     unseen = np.sqrt(np.diag(covariance)) > VAGUEST / 100 * unit

@@ -46,11 +46,22 @@ def identifiability(names: tuple[str, ...], covariance: Matrix, unit: Point) -> 
 
 
 def curvature_estimates(
-    space: Space, point: Point, covariance: Matrix, unit: Point, quantile: float
+    space: Space,
+    point: Point,
+    covariance: Matrix,
+    unit: Point,
+    quantile: float,
+    rivals: Float[np.ndarray, "starts free"],
 ) -> dict[str, Estimate]:
-    """Wald intervals, symmetric in the search's coordinates, where the curvature supports them."""
+    """Wald intervals, symmetric in the search's coordinates, where the curvature supports them.
+
+    `rivals` are the offsets of other starts that fit about as well. One far outside an interval
+    proves that the curvature misleads on that side.
+    """
     reach = quantile * np.sqrt(np.diag(covariance))
     open_low, open_high = point - reach < space.lower, point + reach > space.upper
+    rival_low, rival_high = (rivals < -1.5 * reach).any(0), (rivals > 1.5 * reach).any(0)
+    open_low, open_high = open_low | rival_low, open_high | rival_high
     # A parabola says nothing this far from its vertex.
     undetermined = (open_low & open_high) | (reach > 1.5 * unit)
     values, lows, highs = (
@@ -69,6 +80,9 @@ def curvature_estimates(
         else:
             interval = None if open_low[i] else lows[i], None if open_high[i] else highs[i]
             verdict = openness(interval)
+            if rival_low[i] or rival_high[i]:
+                far = rivals[np.abs(rivals[:, i]).argmax()]
+                verdict += f"; {space.values_at(point + far)[i]:.3g} fits about as well"
         estimates[name] = Estimate(values[i], True, interval, join_notes(verdict, remarks[i]))
     return estimates
 

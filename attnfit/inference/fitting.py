@@ -12,19 +12,21 @@ from attnfit.inference.search import optimize, take
 from attnfit.inference.summary import summarize, unfitted
 from attnfit.progress import Progress
 
+MOST_DESCENTS = 4096
+MOST_WORK = 2**29
+"""Bytes that a piece's descents work through in one step each."""
+
 
 def fit_problem(
     problem: Problem, options: FitOptions, compute: Compute, progress: Progress
 ) -> tuple[list[NeuronFit], list[str]]:
     """Each neuron's fit, and notices about the whole."""
     notices = check_own_model(problem)
-    size = neurons_per_piece(problem, options.starts * (8 if options.intervals == "profile" else 1))
 
     def piece(first: int, last: int) -> Any:
         return partial(_fit_piece, problem.part(first, last), options)
 
-    total = len(problem.neurons)
-    spans = [(first, min(first + size, total)) for first in range(0, total, size)]
+    spans = neuron_spans(problem, options.starts * (8 if options.intervals == "profile" else 1))
     pieces = [(last - first, partial(piece, first, last)) for first, last in spans]
     saved = compute.run("Fitting neurons", (problem.identity, options), pieces, progress)
     fits = [NeuronFit.from_dict(fit) for part in saved for fit in part]
@@ -46,15 +48,17 @@ def check_own_model(problem: Problem) -> list[str]:
         return check_model(problem.model, some, problem.space.names, problem.bounds)
 
 
-def neurons_per_piece(problem: Problem, descents_each: int) -> int:
-    """Enough to keep the devices busy, and few enough that a stop loses seconds.
+def neuron_spans(problem: Problem, descents_each: int) -> list[tuple[int, int]]:
+    """Runs of neurons: enough to keep the devices busy, and few enough that a stop loses seconds.
 
-    It does not depend on the machine, so that any machine can resume the job.
+    They do not depend on the machine, so that any machine can resume the job.
     """
-    if problem.model.stochastic:
-        return 1
-    cost = problem.objective.working_bytes((problem.conditions[: problem.width], None))  # pyright: ignore[reportArgumentType]
-    return max(1, min(4096 // descents_each, 2**29 // (cost * descents_each)))
+    size, total = 1, len(problem.neurons)
+    if not problem.model.stochastic:
+        cost = problem.objective.model.working_bytes(problem.conditions[: problem.width])
+        most = min(MOST_DESCENTS, MOST_WORK // (cost * (1 + len(problem.space))))
+        size = max(1, most // descents_each)
+    return [(first, min(first + size, total)) for first in range(0, total, size)]
 
 
 def _fit_piece(problem: Problem, options: FitOptions, progress: Progress) -> list[dict[str, Any]]:

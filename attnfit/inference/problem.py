@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -32,6 +31,10 @@ from attnfit.progress import Progress, silent
 LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optax", "numpy")
 
 
+class TooFewPointsError(InputError):
+    """A table has fewer conditions than the model has free parameters."""
+
+
 class Problem:
     """What to fit.
 
@@ -42,6 +45,8 @@ class Problem:
     - `set`: values of fixed parameters and settings, and first starts of free parameters.
     - `bounds`: `{name: (low, high)}`, in place of the model's own.
     - `noise`: `gaussian`, `poisson` or `negative-binomial`; by default it follows the table.
+    - `also_free`: parameters to add to the free ones.
+    - `distinguish`: further numeric columns that tell conditions apart, unread by the model.
     """
 
     def __init__(
@@ -53,25 +58,29 @@ class Problem:
         bounds: Bounds | None = None,
         noise: str | Noise | None = None,
         fix: str | Iterable[str] = (),
+        *,
+        also_free: Sequence[str] = (),
+        distinguish: Sequence[str] = (),
     ) -> None:
         self.table: Table = read_table(data)
         self.model: Model = model_for_table(model, self.table, set)
         self.noise = choose_noise(noise, self.table)
-        self.columns = self.model.columns_among(list(self.table.frame.columns))
+        read = self.model.columns_among(list(self.table.frame.columns))
+        self.columns = tuple(dict.fromkeys([*read, *distinguish]))
         neurons = split_neurons(self.table, self.columns)
         self.rows = np.concatenate([neuron.rows for neuron in neurons])
         if not len(self.rows):
             raise InputError(f"{self.table.name} has no responses. Fill in its response column.")
         # Trials are reduced before any array of conditions is built.
-        distinct = replace(self.table, frame=self.table.frame.iloc[self.rows])
-        self.conditions: Conditions = distinct.conditions(self.columns)
+        self.conditions: Conditions = self.table.select(self.rows).conditions(self.columns)
         self.neurons: list[Neuron] = neurons
         self.offsets = np.cumsum([0, *map(len, neurons)])
         self.width = max(map(len, neurons))
         """Every neuron is padded to this many conditions, so that one program fits them all."""
         self.aspects = self._aspects()
 
-        named = parameter_names(self.model, self._default_free() if free is None else free)
+        wanted = default_free(self.model, self.table, self.aspects) if free is None else free
+        named = parameter_names(self.model, [*parameter_names(self.model, wanted), *also_free])
         fixed = parameter_names(self.model, fix)
         names = [name for name in named if name not in fixed]
         self._check_count(names)
@@ -97,8 +106,7 @@ class Problem:
 
         chosen = self.options(starts, seed=seed, intervals=intervals, **options)
         fits, notices = fit_problem(self, chosen, compute or Compute(), progress)
-        versions = {"attnfit": attnfit.__version__} | {name: version(name) for name in LIBRARIES}
-        return Result(self, chosen, fits, [*self.notices, *notices], versions)
+        return Result(self, chosen, fits, [*self.notices, *notices], library_versions())
 
     def options(self, starts: int | None = None, **given: Any) -> FitOptions:
         """`FitOptions`, with this problem's defaults for whatever is missing or None."""
@@ -155,7 +163,7 @@ class Problem:
         """The same problem for a run of neurons: light to send, and using the same program."""
         part, span = copy.copy(self), slice(self.offsets[first], self.offsets[last])
         part.objective = self.objective
-        part.table = replace(self.table, frame=self.table.frame.iloc[:0])
+        part.table = self.table.select([])
         part.neurons, part.conditions = self.neurons[first:last], self.conditions[span]
         part.offsets, part.rows = self.offsets[first : last + 1] - span.start, self.rows[span]
         return part
@@ -166,25 +174,34 @@ class Problem:
         sample = some[:: max(1, len(some) // 64)]
         return frozenset().union(*(varying_aspects(self.conditions_of(int(i))) for i in sample))
 
-    def _default_free(self) -> list[str]:
-        listed = self.table.provenance.get("free", {}).get(self.model.label())
-        declared = self.model.parameters()
-        return listed or [name for name in declared if declared[name].is_free_for(self.aspects)]
-
     def _check_count(self, free: Sequence[str]) -> None:
         if not free:
             raise InputError(
                 "No parameter is free. Name some with --free, or use `attnfit simulate`."
             )
         if len(free) > self.width:
-            raise InputError(
+            raise TooFewPointsError(
                 f"There are more free parameters ({len(free)}: {', '.join(free)}) than distinct "
                 f"conditions ({self.width}) in {self.table.name}. Free fewer with --free or --fix."
             )
 
 
-def model_for_table(model: ModelLike, table: Table, values: Mapping[str, Any] | None) -> Model:
+def library_versions() -> dict[str, str]:
+    return {"attnfit": attnfit.__version__} | {name: version(name) for name in LIBRARIES}
+
+
+def default_free(model: Model, table: Table, aspects: frozenset[str]) -> list[str]:
+    """A bundled dataset's own list, or the parameters that its varying aspects call for."""
+    listed = table.provenance.get("free", {}).get(model.label())
+    return listed or [name for name, p in model.parameters().items() if p.is_free_for(aspects)]
+
+
+def model_for_table(
+    model: ModelLike, table: Table, values: Mapping[str, Any] | None, seed: int | None = None
+) -> Model:
     """The model with a bundled dataset's fixed values, and then the user's."""
     loaded = load_model(model)
+    if loaded.stochastic and seed is not None:
+        loaded = loaded.with_seed(seed)  # pyright: ignore[reportAttributeAccessIssue]
     bundled = table.provenance.get("set", {}).get(loaded.label(), {})
     return loaded.with_values(({} if isinstance(model, Model) else bundled) | dict(values or {}))

@@ -18,7 +18,7 @@ from attnfit.inference.problem import Problem
 from attnfit.inference.result import Estimate, NeuronFit
 from attnfit.inference.search import Members, Optimum, optimize, stack, take
 from attnfit.inference.space import Point
-from attnfit.inference.summary import neuron_error_scale, summarize, wrap_angles
+from attnfit.inference.summary import neuron_error_scale, rival_offsets, summarize, wrap_angles
 from attnfit.progress import Progress
 
 MOST_ROUNDS, MOST_RESTARTS = 24, 3
@@ -161,6 +161,16 @@ def _walk(
             for i in range(len(point))
             for sign, room in rooms.items()
         ]
+        # Another start may lie inside the interval beyond a ridge that the walk would stop at.
+        rivals, excess = rival_offsets(problem, optimum, variance * quantile**2)
+        for walk in walks[row]:
+            distances = walk.sign * rivals[:, walk.parameter]
+            if len(distances) and distances.max() > 2.5 * walk.guess and walk.room:
+                far = distances.argmax()
+                distance = walk.room if distances[far] > 0.9999 * walk.room else distances[far]
+                walk.visited.append(
+                    (distance, (excess[far] / variance) ** 0.5, point + rivals[far])
+                )
     every = [walk for own in walks.values() for walk in own]
     # A profile needs the loss to a hundredth of χ², not to the fit's own tolerance.
     options = replace(options, tolerance=max(options.tolerance, 1e-5), optimizer=None)

@@ -27,6 +27,10 @@ class Estimate:
     """None on a side that the data do not bound; None altogether for a fixed parameter."""
     note: str = ""
 
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(**{**saved, "ci95": saved["ci95"] and tuple(saved["ci95"])})
+
 
 @dataclass(frozen=True)
 class NeuronFit:
@@ -69,10 +73,7 @@ class NeuronFit:
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        parameters = {
-            name: Estimate(**(p | {"ci95": p["ci95"] and tuple(p["ci95"])}))
-            for name, p in saved["parameters"].items()
-        }
+        parameters = {name: Estimate.from_dict(p) for name, p in saved["parameters"].items()}
         return cls(**{**saved, "parameters": parameters})
 
 
@@ -89,6 +90,8 @@ class Result:
     notices: list[str] = field(default_factory=list)
     versions: dict[str, str] = field(default_factory=dict)
     """Of the libraries that made it."""
+    shared: tuple[str, ...] = ()
+    """The parameters shared with others, if this is a part of a joint fit."""
 
     def fit_of(self, neuron: str | None = None) -> NeuronFit:
         """The fit of this neuron, or of the only one."""
@@ -111,6 +114,8 @@ class Result:
 
     def rerun(self) -> "Result":
         """Fit the same problem with the same options and seed."""
+        if self.shared:
+            raise InputError("This is one part of a joint fit. Open and rerun the whole fit.")
         return self.problem.fit(**vars(self.options))
 
     def to_frame(self) -> "pd.DataFrame":

@@ -37,6 +37,7 @@ class Optimum(NamedTuple):
     best: Outcome
     start_losses: Float[np.ndarray, "members starts"]
     start_statuses: Int[np.ndarray, "members starts"]
+    start_points: Float[np.ndarray, "members starts free"]
 
 
 def take(tree: Any, index: Any) -> Any:
@@ -100,7 +101,9 @@ def optimize(
     if searched is not None:
         statuses = np.where((max_steps == 0) & np.isfinite(losses), searched.status, statuses)
     shape = n_members, n_starts
-    return Optimum(take(found, position[winner]), losses.reshape(shape), statuses.reshape(shape))
+    ends = found.point[position].reshape(starts.shape)
+    best = take(found, position[winner])
+    return Optimum(best, losses.reshape(shape), statuses.reshape(shape), ends)
 
 
 def evaluate_at(

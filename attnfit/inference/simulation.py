@@ -45,9 +45,7 @@ def prepared(
 ) -> tuple[Model, Conditions]:
     """The model with its values, and a condition for each row."""
     table = read_table(data)
-    ready = model_for_table(model, table, values)
-    if ready.stochastic and seed is not None:
-        ready = ready.with_seed(seed)  # pyright: ignore[reportAttributeAccessIssue]
+    ready = model_for_table(model, table, values, seed)
     return ready, table.conditions(ready.columns_among(list(table.frame.columns)))
 
 

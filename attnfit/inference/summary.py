@@ -67,6 +67,13 @@ def all_estimates(model: Model, free: Mapping[str, Estimate]) -> dict[str, Estim
     return {name: free.get(name) or Estimate(v, False) for name, v in model.values().items()}
 
 
+def unconverged(free: Mapping[str, Estimate]) -> dict[str, Estimate]:
+    """The same values without their intervals, which hold only at an optimum."""
+    return {
+        name: Estimate(e.value, True, (None, None), "not converged") for name, e in free.items()
+    }
+
+
 def unfitted(problem: Problem, neuron: Neuron, status: str) -> NeuronFit:
     free = dict.fromkeys(problem.space.names, Estimate(None, True, (None, None), "not fitted"))
     estimates = all_estimates(problem.model, free)
@@ -116,9 +123,10 @@ def summarize(
     variance, quantile = neuron_error_scale(problem, neuron, loss)
     point = wrap_angles(problem, point)
     covariance = covariance_from(best.curvature, unit, variance)
-    free = curvature_estimates(space, point, covariance, unit, quantile)
+    rivals, _ = rival_offsets(problem, found, variance * quantile**2)
+    free = curvature_estimates(space, point, covariance, unit, quantile, rivals)
     if status != "converged":
-        free = {n: Estimate(e.value, True, (None, None), "not converged") for n, e in free.items()}
+        free = unconverged(free)
     fit = NeuronFit(
         neuron.name,
         status,
@@ -135,15 +143,23 @@ def summarize(
     return fit
 
 
+def rival_offsets(problem: Problem, found: Optimum, margin: float) -> tuple[Point, Point]:
+    """Where the starts that fit within `margin` ended, from the optimum, and their excess loss."""
+    excess = np.maximum(found.start_losses - found.best.best.loss, 0)
+    close = np.isfinite(excess) & (excess <= margin)
+    return shortest_offsets(problem, found.start_points[close] - found.best.point), excess[close]
+
+
+def shortest_offsets(problem: Problem, offsets: Point) -> Point:
+    """Differences between points, the short way round for preferred features."""
+    angle, period = [d.scale == "angle" for d in problem.space.declared], problem.table.period
+    return np.where(angle, offsets - period * np.round(offsets / period), offsets)
+
+
 def wrap_angles(problem: Problem, point: Point) -> Point:
-    """Preferred features as the turn nearest 0, unless the user has bounded them."""
-    space, period = problem.space, problem.table.period
-    angle = [
-        declared.scale == "angle" and name not in problem.bounds
-        for name, declared in zip(space.names, space.declared, strict=True)
-    ]
-    turned = point - period * np.round(point / period)
-    return np.where(angle & (space.lower <= turned) & (turned <= space.upper), turned, point)
+    """Preferred features as the turn nearest 0, where their bounds allow."""
+    space, turned = problem.space, shortest_offsets(problem, point)
+    return np.where((space.lower <= turned) & (turned <= space.upper), turned, point)
 
 
 def fit_notices(fit: NeuronFit, n_free: int) -> list[str]:

@@ -6,14 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 
 from attnfit.errors import InputError
 from attnfit.inference.result import NeuronFit, Result
 from attnfit.report import panels
 from attnfit.report.curves import model_curves
 from attnfit.report.layout import Layout, lay_out
-from attnfit.report.style import BLUE, GREY, RED, house_style, literal
+from attnfit.report.style import BLUE, GREY, RED, house_style, literal, plain_log_ticks
 from attnfit.report.tables import loss_name, title
 
 
@@ -36,7 +36,7 @@ def fit_figure(result: Result, index: int) -> Figure:
     if fit.loss is None:
         raise InputError(f"Neuron '{fit.neuron}' has no fit to draw ({fit.status}).")
     layout = layout_of(result, index)
-    count = len(layout.panels)
+    count, has_sem = len(layout.panels), result.problem.neurons[index].sem is not None
     columns = count if count <= 2 else 3 if count != 4 else 2
     rows = math.ceil(count / columns)
     width = 5.0 if count == 1 else 2.8 * columns
@@ -51,6 +51,15 @@ def fit_figure(result: Result, index: int) -> Figure:
         panels.style_axis(axes[i], layout, table)
     panels.draw_data(axes, layout, result.problem.neurons[index])
     panels.draw_model(axes, layout, fit.predicted, model_curves(result, {index: layout}, 60)[index])
+    if count == 1:
+        model = (
+            "model with 95% band"
+            if axes[0].collections[len(layout.series) * has_sem :]
+            else "model"
+        )
+        axes[0].set_title(
+            f"Points: data{' ± SEM' * has_sem}. Lines: {model}.", fontsize=8, color=GREY
+        )
     handles, labels = panels.legend_entries(axes)
     if count == 1 and 0 < len(labels) <= 3 and max(map(len, labels)) < 25:
         axes[0].legend(handles, labels)
@@ -63,7 +72,8 @@ def fit_figure(result: Result, index: int) -> Figure:
     _draw_starts(figure.add_subplot(outer[1, 1]), fit, loss_name(result, index))
     score = "" if fit.r2 is None else f": R² = {fit.r2:.3f}"
     status = "" if fit.converged else f" ({fit.status.replace('_', ' ')})"
-    figure.suptitle(literal(f"{title(result, fit)}{score}{status}"), x=0.01, ha="left")
+    joint = " in a joint fit" if result.shared else ""
+    figure.suptitle(literal(f"{title(result, fit)}{joint}{score}{status}"), x=0.01, ha="left")
     return figure
 
 
@@ -89,10 +99,12 @@ def _draw_starts(axes: Axes, fit: NeuronFit, loss: str) -> None:
     axes.scatter(rank, losses, s=12, c=np.where(rank <= fit.starts_agreeing, BLUE, GREY).tolist())
     if len(losses) and 0 < 10 * losses[0] < losses[-1]:
         axes.set_yscale("log")
-        axes.yaxis.set_major_formatter(LogFormatter())
-        axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(0, 0)))
+        plain_log_ticks(axes.yaxis)
     elif len(losses):
-        axes.set_ylim(0, 1.15 * losses[-1] or 1)
+        span = (
+            max(losses[-1] - losses[0], 0.05 * losses[0]) or 1
+        )  # rounding must not look like spread
+        axes.set_ylim(losses[0] - 0.15 * span, losses[0] + 1.15 * span)
     failed = len(fit.start_losses) - len(losses)
     agree = f"{fit.starts_agreeing} of {len(fit.start_losses)} starts agree"
     axes.set(title=agree + (f", {failed} failed" if failed else ""), xlabel="Start, best first")
@@ -119,6 +131,7 @@ def profile_figure(result: Result, fit: NeuronFit) -> Figure:
                 panel.axvline(side, color=RED, linewidth=0.8, linestyle="--")
         if space.log[space.names.index(name)] and points[-1][0] > 10 * points[0][0]:
             panel.set_xscale("log")
+            plain_log_ticks(panel.xaxis)
         panel.set(xlabel=literal(name), ylabel="Rise in χ²", ylim=(-0.2, 7))
     heading = f"Profiles of {title(result, fit)}; dashes mark the 95% limits"
     figure.suptitle(literal(heading), x=0.01, ha="left")

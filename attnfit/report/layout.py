@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ class Layout:
         between = np.linspace(0, 1, max(1, round(count / len(x))), endpoint=False)
         steps = [
             a * (b / a) ** between if self.log and a > 0 else a + (b - a) * between
-            for a, b in zip(x[:-1], x[1:], strict=True)
+            for a, b in pairwise(x)
         ]
         return np.concatenate([*steps, x[-1:]])
 

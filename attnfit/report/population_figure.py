@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator
 
 from attnfit.inference.result import Result
 from attnfit.progress import Progress
@@ -14,7 +14,7 @@ from attnfit.report import panels
 from attnfit.report.curves import model_curves
 from attnfit.report.files import atomic
 from attnfit.report.fit_figure import layout_of, small_multiples
-from attnfit.report.style import BLUE, house_style, literal
+from attnfit.report.style import BLUE, house_style, literal, plain_log_ticks
 from attnfit.report.tables import title
 
 ROWS, COLUMNS = 4, 3
@@ -49,8 +49,7 @@ def population_figure(result: Result) -> Figure:
         panel.set_title(f"median {np.median(values):.3g}")
         if log:
             panel.set_xscale("log")
-            panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-            panel.xaxis.set_minor_formatter(NullFormatter())
+            plain_log_ticks(panel.xaxis)
     for panel in axes:
         panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     if fits:

@@ -12,9 +12,10 @@ import pandas as pd
 from attnfit.data.conditions import Conditions
 from attnfit.data.table import Table
 from attnfit.errors import InputError
+from attnfit.inference.joint import JointResult
 from attnfit.inference.options import FitOptions
 from attnfit.inference.problem import Problem
-from attnfit.inference.result import NeuronFit, Result
+from attnfit.inference.result import Estimate, NeuronFit, Result
 from attnfit.models.base import Model, Scalar
 from attnfit.models.parameters import parameter
 from attnfit.models.registry import MODELS, ModelLike, load_model
@@ -32,6 +33,7 @@ def result_document(result: Result, with_data: bool = True) -> dict[str, Any]:
         "options": options,
         "versions": result.versions,
         "notices": result.notices,
+        "shared": result.shared,
         "fits": [fit.to_dict() for fit in result.fits],
     } | ({"data": _table_document(result.problem.table)} if with_data else {})
 
@@ -74,7 +76,16 @@ def _table_from(saved: Mapping[str, Any]) -> Table:
     return Table(frame, **(described | lists))
 
 
-def load_result(path: str | Path, model: ModelLike | None = None) -> Result:
+def load_fit(path: str | Path, model: ModelLike | None = None) -> Result:
+    """Like `load_result`, for a fit of one table."""
+    if isinstance(result := load_result(path, model), JointResult):
+        raise InputError(
+            f"'{path}' is a joint fit. Give the folder of one of its tables, inside it."
+        )
+    return result
+
+
+def load_result(path: str | Path, model: ModelLike | None = None) -> Result | JointResult:
     """Open a saved result, from its folder or its `result.json`.
 
     No code is run on a file's say-so. A fit of your own model opens without it, but needs that
@@ -89,9 +100,12 @@ def load_result(path: str | Path, model: ModelLike | None = None) -> Result:
                 f"{file} has format {saved['format']}, and this attnfit reads up to {FORMAT}. "
                 "Upgrade attnfit."
             )
-        if "parts" in saved:
-            raise InputError(f"{file} sums up a joint fit. Open one of the folders beside it.")
-        return _result_from(saved, model)
+        if "parts" not in saved:
+            return _result_from(saved, model)
+        parts = [_result_from(part, model) for part in saved["parts"]]
+        shared = {name: Estimate.from_dict(each) for name, each in saved["shared"].items()}
+        totals = saved["joint"], saved["separate"]
+        return JointResult(saved["status"], shared, parts, *totals, saved["notices"])
     except InputError:
         raise
     except OSError as error:
@@ -114,9 +128,16 @@ def _result_from(saved: Mapping[str, Any], model: ModelLike | None) -> Result:
         set=values,
         bounds={name: tuple(pair) for name, pair in posed["bounds"].items()},
         noise=posed["noise"],
+        distinguish=posed["columns"],
     )
+    if problem.model.label() != saved["model"]:
+        raise InputError(
+            f"This is a fit of {saved['model']}, not {problem.model.label()}. Name that model."
+        )
     options = FitOptions(**(saved["options"] | {"optimizer": None}))
-    return Result(problem, options, fits, saved["notices"], saved["versions"])
+    return Result(
+        problem, options, fits, saved["notices"], saved["versions"], tuple(saved["shared"])
+    )
 
 
 def _absent_model(label: str, posed: Mapping[str, Any], fit: NeuronFit) -> type[Model]:

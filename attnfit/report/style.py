@@ -6,8 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 from cycler import cycler
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from attnfit.report.files import atomic
 
@@ -44,6 +47,17 @@ def house_style() -> Iterator[None]:
     """Build figures inside this, or decorate with `@house_style()`."""
     with matplotlib.rc_context(_STYLE):
         yield
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis 0.1, 0.3, 1, and not in powers of ten."""
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low) if low > 0 else 9
+    axis.set_major_locator(
+        LogLocator(subs=(1, 2, 5) if decades < 1.5 else (1, 3) if decades < 2.5 else (1,))
+    )
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 def literal(text: object) -> str:

@@ -1,7 +1,7 @@
 """`attnfit fit`"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -54,6 +54,10 @@ def command(
     from attnfit.report.result_format import result_document
     from attnfit.report.tables import fit_notices, result_report
 
+    # A joint fit and a plain one are run, saved and shown alike.
+    write: Any
+    document: Any
+    report: Any
     if shared is not None:
         from attnfit.inference.joint import JointProblem
         from attnfit.report import joint
@@ -79,15 +83,11 @@ def command(
     folder = out / saving.fit_folder_name(problem, chosen)
     with job(folder, device, scheduler) as (compute, progress):
         console.notify(problem.notices)
-        result = problem.fit(**vars(chosen), compute=compute, progress=progress)
-        write(result, folder, pdf_neurons, progress)  # pyright: ignore[reportArgumentType]
+        result: Any = problem.fit(**vars(chosen), compute=compute, progress=progress)
+        write(result, folder, pdf_neurons, progress)
     console.notify([*result.notices[len(problem.notices) :], *fit_notices(result.fits)])
     if shared is None and len(result.fits) > max(1, pdf_neurons) and pdf_neurons:
         console.notify([f"The PDF draws the first {pdf_neurons} neurons; see --pdf-neurons."])
-    if json:
-        console.show_json(document(result, with_data=False) | {"folder": str(folder)})  # pyright: ignore[reportArgumentType]
-    else:
-        console.show(report(result))  # pyright: ignore[reportArgumentType]
-        console.show_saved(folder)
+    console.show_result(document(result, with_data=False), lambda: report(result), folder, json)
     if not any(fit.converged for fit in result.fits):
         raise typer.Exit(1)

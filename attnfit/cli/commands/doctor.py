@@ -1,0 +1,56 @@
+"""`attnfit doctor`"""
+
+from typing import Annotated
+
+import typer
+
+from attnfit.cli import console, options
+
+
+def command(
+    speed: Annotated[
+        bool, typer.Option("--speed", help="Also time a population's fit on the GPU and the CPU.")
+    ] = False,
+    neurons: Annotated[int, typer.Option(min=1, help="Simulated neurons for --speed.")] = 64,
+    json: options.Json = False,
+    device: options.Device = "auto",
+) -> None:
+    """Name the devices and precision in use, and check a small fit against the CPU."""
+    from attnfit.compute.devices import using_device, workers
+    from attnfit.compute.process import cache_folder
+    from attnfit.inference import diagnosis
+    from attnfit.inference.problem import library_versions
+    from attnfit.report.tables import grid
+
+    with using_device(device), console.progress_bar() as progress:
+        devices, threads = diagnosis.describe_devices(), len(workers())
+        checks = [diagnosis.check_gpu(), *diagnosis.check_fits(device, progress)]
+        timings = diagnosis.measure_speed(neurons, progress) if speed else []
+    precision = "float64 for rate models (drafts search in float32), float32 for spiking models"
+    versions = library_versions()
+    if json:
+        found = {"versions": versions, "devices": devices, "precision": precision}
+        console.show_json(found | {"checks": [vars(check) for check in checks], "speed": timings})
+    else:
+        console.show(
+            ", ".join(f"{name} {version}" for name, version in versions.items()),
+            *(
+                f"Device: {d['name']} ({d['kind']}), {d['free_bytes'] / 1e9:.1f} GB free"
+                for d in devices
+            ),
+            f"Blocks of work at once: {threads}",
+            f"Precision: {precision}",
+            f"Compilation cache: {cache_folder()}",
+            grid(
+                ["Check", "", ""],
+                ([c.name, "ok" if c.passed else "FAILED", c.detail] for c in checks),
+            ),
+        )
+    if timings and not json:
+        rows = ([*t.values(), timings[0]["seconds"] / t["seconds"]] for t in timings)
+        console.show(
+            f"The microcircuit on {neurons} simulated neurons, once compiled",
+            grid(["Device", "Precision", "Seconds", "Times the CPU's speed"], rows),
+        )
+    if not all(check.passed for check in checks):
+        raise typer.Exit(1)
