@@ -181,7 +181,7 @@ class _ContrastCurves:
         starts = [
             [rate.min(), np.log(n), *[span] * self.count, *[middle] * self.count]
             for n in (1, 3)
-            for middle in np.linspace(*log_c50, 7)[2:5]
+            for middle in np.linspace(log_c50[0], log_c50[1], 7)[2:5]
         ]
         return _least_squares(self, rate, sem, bounds.T, starts)
 

@@ -87,7 +87,7 @@ def partial_correlation(x: ArrayLike, y: ArrayLike, given: ArrayLike | None = No
     residuals = both - design @ np.linalg.lstsq(design, both)[0]
     if (np.abs(residuals).max(0) <= 1e-12 * np.abs(both).max(0)).any():
         raise InputError("x or y is constant, or follows `given` exactly, so has no correlation.")
-    rho = float(np.corrcoef(residuals.T)[0, 1])
+    rho = float(np.prod(residuals, 1).sum() / np.linalg.norm(residuals, axis=0).prod())
     return Correlation(rho, float(special.betainc(freedom / 2, 0.5, max(1 - rho**2, 0.0))))
 
 

@@ -169,7 +169,8 @@ class _Probe:
         ]
 
     def _moves_response(self, i: int) -> bool:
-        values = [*np.linspace(*self.limits[i], 5), *(point[i] for point in self.points)]
+        low, high = self.limits[i]
+        values = [*np.linspace(low, high, 5), *(point[i] for point in self.points)]
         for point in (self.start, self.points[-1]):
             before = self.responses(point)
             changes = (np.abs(self.responses(_with(point, i, v)) - before) for v in values)
@@ -189,10 +190,10 @@ class _Probe:
             found.append(error > 0.05 * np.abs(up - down).max() + 1e-9 * size)
         return np.array(found)
 
-    def _names(self, chosen: Bool[np.ndarray, " free"]) -> str:
+    def _names(self, chosen: Any) -> str:
         return ", ".join(name for name, flag in zip(self.free, chosen, strict=True) if flag)
 
-    def _where(self, bad: Bool[np.ndarray, " conditions"]) -> str:
+    def _where(self, bad: Any) -> str:
         c = self.conditions[int(np.argmax(bad))]
         shown = {"contrast": c.contrast, "feature": c.feature, "attention": c.attention, **c.extra}
         first = ", ".join(

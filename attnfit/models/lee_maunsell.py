@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
 
 from attnfit.data.conditions import Conditions
 from attnfit.models.base import Scalar
@@ -59,7 +58,7 @@ class LeeMaunsell(TunedNeuron):
     )
     rf_diameter: Scalar = receptive_field_diameter("position")
 
-    def normalization(self, contrast: PerStimulus, beta: ArrayLike = 1.0) -> PerStimulus:
+    def normalization(self, contrast: PerStimulus, beta: PerStimulus | float = 1.0) -> PerStimulus:
         """Eq. 4, and with `beta` Eq. 5."""
         return (1 - self.s) * -jnp.expm1(-beta * self.alpha * contrast) + self.s
 

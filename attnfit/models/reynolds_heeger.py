@@ -17,7 +17,7 @@ from attnfit.models.tuning import MAX_RATE, preferred_feature, receptive_field_d
 N_FEATURES = 36
 """Pooled features, 10° of direction apart, which resolves the narrowest tuning allowed."""
 
-Gaussian = tuple[ArrayLike, ArrayLike]
+Gaussian = tuple[Array | float, Array | float]
 """A profile over space with a peak of 1: its centre, and 1 / variance."""
 
 FLAT: Gaussian = (0.0, 0.0)

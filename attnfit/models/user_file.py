@@ -74,7 +74,7 @@ def _load(path: Path, source: bytes, wanted: str) -> type[Model]:
     if wanted not in own:
         # An imported class belongs to others too, so the origin goes on a subclass.
         inherited = {"__module__": module.__name__, "__doc__": model.__doc__, "name": model.label()}
-        model = type(model)(wanted, (model,), inherited)
+        model = types.new_class(wanted, (model,), exec_body=lambda body: body.update(inherited))
 
     def reduce(self: Model, protocol: int) -> Any:
         if type(self) is not model:

@@ -66,10 +66,10 @@ def population(weights: Weights, factor: Any = 5.0, attended: Any = ATTENDED) ->
     """Eq. 4 for every cell in each of the five conditions, without noise."""
     model = BiasedCompetition().replace(attention_gain=factor)
 
-    def rates(shown: Array, focus: Array) -> Array:
-        return model.equilibrium(
-            *model.total_inputs(shown, weights[..., 0], weights[..., 1], focus)
-        )
+    excitatory, inhibitory = jnp.moveaxis(weights, -1, 0)
+
+    def rates(shown: Any, focus: Any) -> Array:
+        return model.equilibrium(*model.total_inputs(shown, excitatory, inhibitory, focus))
 
     return jax.vmap(rates)(SHOWN, attended)
 

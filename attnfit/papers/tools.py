@@ -68,7 +68,7 @@ def draw_curves(axes: Axes, x: ArrayLike, curves: Mapping[str, ArrayLike], **lab
     axes.legend()
 
 
-def draw_bars(axes: Axes, bars: Mapping[str, Any], colors: Any = None, **labels: Any) -> None:
+def draw_bars(axes: Axes, bars: Mapping[Any, Any], colors: Any = None, **labels: Any) -> None:
     axes.bar(list(bars), list(bars.values()), color=colors, width=0.7)
     axes.tick_params("x", length=0, labelsize=8)
     axes.set(**labels)

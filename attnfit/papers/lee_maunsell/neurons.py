@@ -60,7 +60,8 @@ class Neuron:
     def refit(self) -> tuple[Model, float]:
         """The paper's fit of u, s, α and β with the direct inputs known, and its R²."""
         table = thirty_conditions()
-        table = table.assign(rate=self.rate.flat[table.index], sem=self.sem.flat[table.index])
+        rows = table.index.to_numpy()
+        table = table.assign(rate=self.rate.ravel()[rows], sem=self.sem.ravel()[rows])
         defaults = LeeMaunsell().values()
         free = {name: defaults[name] for name in ("u", "s", "alpha", "beta")}
         result = Problem(self.truth.replace(**free), table, list(free)).fit(starts=8)

@@ -48,7 +48,7 @@ def summation(rng: np.random.Generator) -> Part:
     percent = np.linspace(0, 100, 41)
     pairs = np.stack(np.meshgrid(percent, percent), -1).reshape(-1, 2) / 100
     with computing_in("float64"):
-        rates = np.asarray(_surfaces(drawn, peaks, pairs))
+        rates = np.asarray(_surfaces(*jax.tree.map(jnp.asarray, (drawn, peaks, pairs))))
     surface = (rates / rates.max((1, 2), keepdims=True)).mean((0, 1)).reshape(len(percent), -1)
 
     def bend(low: int, high: int) -> float:

@@ -1,6 +1,7 @@
 """Fig. 11: attention to part of the receptive field, with a pooling layer and without one."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -19,7 +20,7 @@ _PAIR = {"contrast2": 1, "direction2": 180, "size": 0.2, "size2": 0.2}
 def with_and_without_pooling(model: Microcircuit) -> Outcome:
     table, _ = design(position=-OFFSET, position2=OFFSET, attention=[0, 1], **_PAIR)
     with computing_in("float64"):
-        readout = np.array([model.readout_ms])
+        readout = jnp.array([model.readout_ms])
         layers = eqx.filter_jit(Microcircuit.layers)(model, table.conditions(), readout)
     layer4, layer23 = (np.asarray(layer)[:, 0, :, 0] for layer in layers)
 
