@@ -15,6 +15,8 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from attnfit.compute.precision import computing_in as computing_in
     from attnfit.compute.work import Compute as Compute
+    from attnfit.data.catalogue import dataset_names as dataset_names
+    from attnfit.data.catalogue import provenance as provenance
     from attnfit.data.conditions import Conditions as Conditions
     from attnfit.data.read import read_table as read_table
     from attnfit.data.table import Table as Table
@@ -49,11 +51,13 @@ _HOMES = {
     "Table": "data.table",
     "compare": "inference.comparison",
     "computing_in": "compute.precision",
+    "dataset_names": "data.catalogue",
     "load_model": "models.registry",
     "load_result": "report.result_format",
     "local": "inference.sensitivity",
     "parameter": "models.parameters",
     "power": "models.maths",
+    "provenance": "data.catalogue",
     "rank_conditions": "inference.design",
     "read_table": "data.read",
     "setting": "models.parameters",

@@ -8,12 +8,12 @@ that fails harms no other.
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from attnfit.compute.programs import program
 from attnfit.inference.objective import Evaluation, Objective
 from attnfit.inference.optimizer import can_move, damped_newton, newton_step
 
@@ -63,7 +63,7 @@ class _Lane(NamedTuple):
     last_failure: Int[Array, ""]
 
 
-@eqx.filter_jit
+@program
 def descend(
     objective: Objective,
     jobs: Jobs,

@@ -54,8 +54,8 @@ def check_gpu() -> Check:
         return Check(
             "GPU",
             False,
-            f"The driver lists {', '.join(cards)}, which JAX cannot see. Run `pip install "
-            '".[cuda]"` in the project\'s folder, and unset JAX_PLATFORMS and CUDA_VISIBLE_DEVICES.',
+            f"The driver lists {', '.join(cards)}, which JAX cannot see. In the project's folder, "
+            'run `pip install ".[cuda]"`; and unset JAX_PLATFORMS and CUDA_VISIBLE_DEVICES.',
         )
     return Check("GPU", True, "no NVIDIA card was found, so fits run on the CPU")
 

@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.compute.devices import map_blocks, using_device
 from attnfit.compute.precision import cast
+from attnfit.compute.programs import program
 from attnfit.compute.work import Compute
 from attnfit.errors import InputError
 from attnfit.inference.study import Measure, Study, evaluate_many
@@ -82,7 +82,7 @@ class Sweep(Sensitivity):
     values: Float[np.ndarray, "*points"]
 
 
-@eqx.filter_jit
+@program
 def _slopes(measure: Measure, centre: Array) -> Any:
     return jax.jacfwd(lambda values: (measure(values),) * 2, has_aux=True)(centre)
 

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.compute.devices import batch_size, halving, map_blocks
 from attnfit.compute.precision import cast, computing_in
-from attnfit.compute.programs import compiled
+from attnfit.compute.programs import compiled, program
 from attnfit.data.conditions import Conditions, varying_aspects
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
@@ -70,18 +69,18 @@ def distinct_conditions(conditions: Conditions) -> tuple[Conditions, np.ndarray]
     return conditions[first[order]], np.argsort(order)[inverse]
 
 
-@eqx.filter_jit
+@program
 def _predict(model: Model, conditions: Conditions) -> Array:
     return model.predict(conditions)
 
 
-@eqx.filter_jit
+@program
 def _time_course(model: Model, conditions: Conditions, times_ms: Array) -> Array:
     return model.time_course(conditions, times_ms)
 
 
 def _by_row(
-    program: Callable[..., Array], model: Model, conditions: Conditions, *more: Any
+    function: Callable[..., Array], model: Model, conditions: Conditions, *more: Any
 ) -> np.ndarray:
     distinct, row_of = distinct_conditions(conditions)
     with computing_in(model.precision):
@@ -91,7 +90,7 @@ def _by_row(
     def run_all(size: int) -> np.ndarray:
         def run(first: int) -> Array:
             block = distinct[np.minimum(first + np.arange(size), total - 1)]
-            return compiled(program, *cast((special, block, *more), model.precision))
+            return compiled(function, *cast((special, block, *more), model.precision))
 
         return np.concatenate(list(map_blocks(run, range(0, total, size), model.precision)))
 

@@ -99,6 +99,10 @@ class Space(Coordinates):
         # Most starts of an angle stay near the best feature; a few try the far side.
         angle = [declared.scale == "angle" for declared in self.declared]
         cube = np.where(angle, 0.5 + 4 * (cube - 0.5) ** 3, cube)
+        # Every third start ranges wider, since real optima do lie outside the typical range.
+        wider = (np.arange(count - 1) % 3 == 2)[:, None] & ~np.array(angle)
+        cube = np.where(wider, 0.5 + 2.5 * (cube - 0.5), cube)
+        drawn = np.clip(low[:, None] + cube * (high - low)[:, None], self.lower, self.upper)
         values = np.clip(self.first, *np.array(self.bounds).reshape(-1, 2).T)
         keep = [
             chosen or (declared.scale is None and value == first)
@@ -107,7 +111,7 @@ class Space(Coordinates):
             )
         ]
         first = np.where(keep, self.encode(values), (low + high) / 2)
-        return np.concatenate([first[:, None], low[:, None] + cube * (high - low)[:, None]], 1)
+        return np.concatenate([first[:, None], drawn], 1)
 
 
 def _best_feature(conditions: Conditions, rate: Any) -> Float[np.ndarray, " neurons"]:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from attnfit.compute.devices import batch_size, halving, map_blocks
 from attnfit.compute.precision import cast, computing_in
-from attnfit.compute.programs import compiled
+from attnfit.compute.programs import compiled, program
 from attnfit.data.conditions import Conditions, varying_aspects
 from attnfit.data.neurons import Neuron, split_neurons
 from attnfit.data.read import read_table
@@ -211,7 +211,7 @@ class Study:
         return index + 1, stack([attended, away], np.concatenate)
 
 
-@eqx.filter_jit
+@program
 def _outputs(measure: Measure, values: Float[Array, "blocks batch varied"]) -> Array:
     return jax.lax.map(jax.vmap(lambda point: measure(point)[0]), values).ravel()
 

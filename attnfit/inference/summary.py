@@ -22,9 +22,9 @@ from attnfit.models.base import Model
 Z95 = 1.959963984540054
 
 EXPLANATIONS = {
-    "no_data": "It has no responses.",
+    "no_data": "There are no responses to fit.",
     "silent": "Every response is 0, so there is nothing to fit.",
-    "too_few_points": "It has fewer conditions than free parameters. Free fewer with --free.",
+    "too_few_points": "There are fewer conditions than free parameters. Free fewer with --free.",
     "not_finite": "No start gave a finite loss. Check the values in --set and --bounds.",
     "step_limit": "The loss was still falling at the last step. Raise --max-steps, or free fewer.",
     "stuck": "The search stopped beside values where the model fails. Narrow the --bounds.",
