@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from attnfit.compute.devices import batch_size, halving, map_blocks, workers
 from attnfit.compute.precision import cast
@@ -21,7 +21,6 @@ from attnfit.progress import Progress, silent
 
 DRAFT_TOLERANCE = 1e-4
 DRAFT_STEPS = 80
-REFINED_STARTS = 2
 
 
 class Members(NamedTuple):
@@ -80,8 +79,8 @@ def optimize(
         few_steps = np.minimum(max_steps, DRAFT_STEPS)
         searched = run("Searching", searcher, member, points, few_steps, DRAFT_TOLERANCE)
         points = searched.point
-        rank = searched.best.loss.reshape(n_members, n_starts).argsort(1, stable=True).argsort(1)
-        max_steps = np.where(rank.ravel() < (REFINED_STARTS if every_start else 1), max_steps, 0)
+        rough = searched.best.loss.reshape(n_members, n_starts)
+        max_steps = np.where(_contenders(rough, runner_up=every_start).ravel(), max_steps, 0)
         # The long jobs go first, so that no device is left with one at the end.
         wanted = np.argsort(-max_steps, stable=True) if every_start else np.flatnonzero(max_steps)
     exact = objective, options.precision
@@ -104,6 +103,16 @@ def optimize(
     ends = found.point[position].reshape(starts.shape)
     best = take(found, position[winner])
     return Optimum(best, losses.reshape(shape), statuses.reshape(shape), ends)
+
+
+def _contenders(
+    losses: Float[np.ndarray, "members starts"], runner_up: bool
+) -> Bool[np.ndarray, "members starts"]:
+    """Each member's best start, and the best at another optimum close enough to overtake it."""
+    start, least = np.arange(losses.shape[1]), losses.min(1, keepdims=True)
+    rivals = (losses > least * (1 + 10 * DRAFT_TOLERANCE)) & (losses < least * 1.05) & runner_up
+    second = start == np.where(rivals, losses, np.inf).argmin(1, keepdims=True)
+    return (start == losses.argmin(1, keepdims=True)) | (second & rivals)
 
 
 def evaluate_at(

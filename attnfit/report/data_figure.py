@@ -17,7 +17,6 @@ from attnfit.report.layout import Layout, lay_out
 from attnfit.report.style import house_style, literal, save_figure
 
 MOST_NEURONS = 12
-_LETTERS_PER_INCH = 14
 
 
 @house_style()
@@ -61,10 +60,7 @@ def _add_legend(figure: Figure, axes: Sequence[Axes], layouts: Sequence[Layout])
             if panel.get_legend_handles_labels()[1]:
                 panel.legend(fontsize=6)
     elif labels:
-        across = max(
-            1, int(_LETTERS_PER_INCH * figure.get_figwidth()) // (max(map(len, labels)) + 8)
-        )
-        figure.legend(handles, labels, loc="outside lower center", ncols=across)
+        panels.legend_below(figure, handles, labels)
 
 
 def save_data_figure(

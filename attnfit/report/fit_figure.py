@@ -64,10 +64,7 @@ def fit_figure(result: Result, index: int) -> Figure:
     if count == 1 and 0 < len(labels) <= 3 and max(map(len, labels)) < 25:
         axes[0].legend(handles, labels)
     elif labels:
-        across = max(
-            1, min(len(labels), int(14 * figure.get_figwidth() / (max(map(len, labels)) + 8)))
-        )
-        figure.legend(handles, labels, loc="outside lower center", ncols=across)
+        panels.legend_below(figure, handles, labels)
     _draw_residuals(figure.add_subplot(outer[0, 1]), result, index, layout)
     _draw_starts(figure.add_subplot(outer[1, 1]), fit, loss_name(result, index))
     score = "" if fit.r2 is None else f": R² = {fit.r2:.3f}"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from attnfit.data.neurons import Neuron
@@ -83,6 +84,12 @@ def response_label(table: Table) -> str:
     counted = "spikes/s" if "count" in table.frame else ""
     unit = table.provenance.get("unit") or table.units.get("rate") or counted
     return literal(f"Response ({unit})" if unit else "Response")
+
+
+def legend_below(figure: Figure, handles: list[Any], labels: list[str]) -> None:
+    """One legend under all panels, in as many columns as fit."""
+    across = int(14 * figure.get_figwidth()) // (max(map(len, labels)) + 8)
+    figure.legend(handles, labels, loc="outside lower center", ncols=max(1, across))
 
 
 def legend_entries(axes: Sequence[Axes]) -> tuple[list[Any], list[str]]:

@@ -71,7 +71,7 @@ def estimates_grid(model: Model, estimates: Mapping[str, Estimate], method: str)
 
 def _with_unit(name: str, unit: str) -> str:
     # Rates are in whatever unit the table has, which need not be the declared one.
-    return f"{name} (°)" if unit == "degrees" else name
+    return f"{name} (°)" if unit.startswith("deg") else name
 
 
 def result_report(result: Result) -> Group:
