@@ -93,10 +93,9 @@ def command(
     how = {"local": (), "sobol": (samples, seed), "sweep": (points,)}[method]
     folder = out / folder_name(method, study.model.label(), inputs=(study.identity, how))
     with job(folder, device, scheduler) as (compute, progress):
-        console.notify(study.notices)
         result = getattr(sensitivity, method)(study, *how, compute=compute, progress=progress)
         report.write_sensitivity(result, folder)
-    console.notify(result.notices)
+    console.notify([*study.notices, *result.notices])
     document = report.sensitivity_document(result)
     console.show_result(document, lambda: report.sensitivity_report(result), folder, json)
     if result.failed == result.evaluations:

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Two workers suit the tests' own subprocesses; raise it on a larger machine.
+WORKERS ?= 2
+
+.PHONY: demo test test-full lint fits
+
+demo: .venv/.installed  ## Set up, and fit the microcircuit to V4 data
+	$(BIN)/python -m attnfit.fit williford2006
+
+test: .venv/.installed-dev  ## Set up, and run the tests
+	$(BIN)/python -m pytest -q -n $(WORKERS) --dist loadgroup
+
+test-full: .venv/.installed-dev  ## The full-size checks
+	$(BIN)/python -m pytest -q -m full
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright
+
+fits: .venv/.installed  ## Make the six reference fits again
+	$(BIN)/python fits/regenerate.py
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "attnfit needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e ".[dev]"
+	touch $@ .venv/.installed

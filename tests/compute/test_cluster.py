@@ -1,0 +1,107 @@
+import json
+import os
+import signal
+import socket
+import sys
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import attnfit
+from attnfit import Compute, InputError, Problem, Study, compare, sobol
+from attnfit.compute import cluster
+from tests.simulated import FREE, means, population
+
+pytestmark = pytest.mark.xdist_group("cluster")
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with LocalCluster(host="127.0.0.1", **options) as local, Client(local) as connected:
+        yield connected
+
+
+def predictions(result):
+    return [fit.predicted for fit in result.fits]
+
+
+def test_the_command_line_gives_the_same_population_fit(client, cli):
+    population(16).to_csv("simulated.csv", index=False)
+    arguments = "fit", "simulated.csv", "--model=contrast-gain", "--starts=1024", "--pdf-neurons=0"
+    here, there = (
+        [fit["predicted"] for fit in json.loads(cli(*arguments, *more, "--json").out)["fits"]]
+        for more in ([], ["--scheduler", client.scheduler.address])
+    )
+    np.testing.assert_allclose(there, here, rtol=1e-6)
+    assert all(client.run(lambda: "attnfit.inference.fitting" in sys.modules).values())
+
+
+def test_bootstraps_comparisons_and_samples_do_not_depend_on_where_they_run(client):
+    problem, study = Problem("contrast-gain", means(), FREE), Study("contrast-gain", means())
+
+    def numbers(compute):
+        (fit,) = problem.fit(8, intervals="bootstrap", compute=compute).fits
+        (standing,) = compare(means(), ["contrast-gain"], compute=compute).ranking
+        indices = sobol(study, 8192, compute=compute).indices
+        return [*fit.parameters["c50"].ci95, standing.cv_r2, indices["c50"]["total"]]
+
+    assert numbers(Compute(client=client)) == pytest.approx(numbers(Compute()), rel=1e-6)
+
+
+def test_a_worker_of_another_version_is_refused(client, monkeypatch):
+    monkeypatch.setattr(attnfit, "__version__", "99.0")
+    with pytest.raises(InputError, match=r"Install attnfit 99\.0 on every worker"):
+        Problem("contrast-gain", means(), FREE).fit(compute=Compute(client=client))
+
+
+def test_a_killed_worker_changes_nothing_and_finished_neurons_are_not_redone(client, tmp_path):
+    log = tmp_path / "fitted"
+
+    def record_fits():
+        from attnfit.inference import fitting
+
+        fit_neurons = fitting.fit_neurons
+
+        def recording(problem, *rest):
+            with log.open("a") as file:
+                file.write(f"{problem.neurons[0].name}\n")
+            return fit_neurons(problem, *rest)
+
+        fitting.fit_neurons = recording
+
+    client.run(cluster.configure_process)
+    client.run(record_fits)
+    victims, finished = [next(iter(client.run(os.getpid).values()))], []
+
+    def kill_one(stage, done, total):
+        if done >= 12 and victims:
+            finished.extend(
+                json.loads(p.read_text())[0]["neuron"] for p in tmp_path.glob("*/*.json")
+            )
+            os.kill(victims.pop(), signal.SIGKILL)
+
+    problem = Problem("contrast-gain", population(40), FREE)
+    disturbed = problem.fit(
+        1024, compute=Compute(client=client, resume=tmp_path), progress=kill_one
+    )
+    np.testing.assert_allclose(predictions(disturbed), predictions(problem.fit(1024)), rtol=1e-6)
+    assert [log.read_text().splitlines().count(name) for name in finished] == [1, 1, 1]
+
+
+def test_an_unreachable_scheduler_and_a_missing_extra_are_named(cli, monkeypatch):
+    monkeypatch.setattr(cluster, "CONNECT_SECONDS", 0.3)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        arguments = (
+            "fit",
+            "williford2006",
+            "--scheduler",
+            f"tcp://127.0.0.1:{deaf.getsockname()[1]}",
+        )
+        run = cli(*arguments)
+        assert run.code == 2 and "No Dask scheduler answers" in run.err
+        monkeypatch.setitem(sys.modules, "distributed", None)
+        run = cli(*arguments)
+        assert run.code == 2 and "[cluster]" in run.err

@@ -1,0 +1,104 @@
+import errno
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from attnfit import Compute, InputError, Problem
+from attnfit.inference import fitting
+from tests.simulated import FREE, population
+
+# With this many starts a piece holds 4 neurons, so the job has 12 pieces.
+ARGUMENTS = [
+    "fit",
+    "simulated.csv",
+    "--model=contrast-gain",
+    "--starts=1024",
+    "--pdf-neurons=0",
+    "--json",
+]
+
+
+@pytest.fixture
+def fitted_neurons(monkeypatch):
+    """The names of the neurons that this process fits."""
+    names, fit_neurons = [], fitting.fit_neurons
+
+    def recording(problem, *rest):
+        names.extend(neuron.name for neuron in problem.neurons)
+        return fit_neurons(problem, *rest)
+
+    monkeypatch.setattr(fitting, "fit_neurons", recording)
+    return names
+
+
+def start():
+    command = [sys.executable, "-m", "attnfit", *ARGUMENTS]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+
+
+def saved_pieces():
+    return len(list(Path("fits/.unfinished").glob("*/*/*.json")))
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_a_stopped_run_resumes_without_redoing_finished_neurons(cli, fitted_neurons, stop):
+    population(48).to_csv("simulated.csv", index=False)
+    process = start()
+    while saved_pieces() < 2 and process.poll() is None:
+        time.sleep(0.005)
+    process.send_signal(stop)
+    _, errors = process.communicate()
+    assert "Traceback" not in errors and 2 <= (saved := saved_pieces()) < 12
+
+    resumed = cli(*ARGUMENTS)
+    assert fitted_neurons == [f"simulated {i}" for i in range(4 * saved, 48)]
+    assert saved_pieces() == 0
+    undisturbed = cli(*ARGUMENTS, "--out", "elsewhere")
+    assert json.loads(resumed.out)["fits"] == json.loads(undisturbed.out)["fits"]
+
+
+def test_two_runs_into_one_folder_both_finish_whole(cli):
+    population(8).to_csv("simulated.csv", index=False)
+    first, second = (json.loads(process.communicate()[0]) for process in [start(), start()])
+    assert first == second
+    assert json.loads(Path(first["folder"], "result.json").read_text())["fits"] == first["fits"]
+
+
+def test_saved_work_serves_only_the_same_inputs(tmp_path, fitted_neurons):
+    compute, frame = Compute(resume=tmp_path), population(2)
+
+    def neurons_fitted(frame=frame, seed=0, **posed):
+        fitted_neurons.clear()
+        Problem("contrast-gain", frame, FREE, **posed).fit(seed=seed, compute=compute)
+        return len(fitted_neurons)
+
+    assert (neurons_fitted(), neurons_fitted()) == (2, 0)
+    next(tmp_path.glob("*/*.json")).write_text("[{")
+    assert neurons_fitted() == 2
+    assert neurons_fitted(seed=1) == neurons_fitted(bounds={"n": (1, 4)}) == 2
+    assert (
+        neurons_fitted(frame.assign(rate=frame.rate + 1e-9))
+        == neurons_fitted(set={"kappa": 3})
+        == 2
+    )
+
+
+def test_a_full_disk_keeps_what_was_saved(tmp_path, fitted_neurons, monkeypatch):
+    problem, room = Problem("contrast-gain", population(12), FREE), iter([1, 1, 0, 1])
+
+    def sync(_):
+        if not next(room):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", sync)
+    with pytest.raises(InputError, match="repeat the command"):
+        problem.fit(1024, compute=Compute(resume=tmp_path))
+    fitted_neurons.clear()
+    resumed = problem.fit(1024, compute=Compute(resume=tmp_path))
+    assert len(fitted_neurons) == 4 and resumed.fits == problem.fit(1024).fits

@@ -1,0 +1,112 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from attnfit import Problem, read_table, simulate, time_course
+from attnfit.models.microcircuit import Microcircuit
+from attnfit.models.microcircuit_grid import Grid
+from tests.models import numpy_microcircuit
+
+CHANGED = {
+    "v_in": 2.2, "p_e": 1.4, "p_pool": 3, "v_feat": 1.5, "p_feat": 2.5, "v_sur": 0.9, "p_sur": 1.8,
+    "v_fef": 1.7, "v_pfc": 0.3, "baseline": 0.1, "tuning_decay": 6, "tuning_floor": 0.1,
+    "input_baseline": 0.02, "gain": 50,
+}  # fmt: skip
+OPPOSED = {"contrast": 1, "direction": 0, "contrast2": [1, 0.99], "direction2": 180}
+
+
+@pytest.mark.parametrize(("column", "values"), [("standard", {}), ("changed", CHANGED)])
+def test_matches_the_independent_reference(shared, column, values):
+    table = read_table(shared / "reference" / "microcircuit.csv")
+    expected, gain = table.numbers(f"expected_{column}"), values.get("gain", 1)
+    assert np.abs(simulate("microcircuit", table, values) - expected).max() < 1e-4 * gain
+
+
+@pytest.mark.parametrize(
+    ("design", "grid"),
+    [
+        ({"size": [0.2, 1, 1.7], "attention": 1, "attention_size": 3}, Grid(-4, 4, True, True)),
+        ({"position": [0.3, 0.9], "size": 0.5, "direction": [0, 50]}, Grid(0, 6, False, False)),
+    ],
+)
+def test_leaving_out_silent_and_mirrored_cells_changes_nothing(design, grid):
+    table, values = read_table(design), CHANGED | {"input_baseline": 0, "gain": 1}
+    assert Microcircuit(**values).specialize(table.conditions(), ()).grid == grid
+    whole = numpy_microcircuit.predict(values, table.conditions())
+    np.testing.assert_allclose(simulate("microcircuit", table, values), whole, atol=3e-5)
+
+
+def test_a_moving_parameter_keeps_the_cells_that_it_could_reach():
+    conditions = read_table({"contrast": [0.5, 1]}).conditions()
+    for name in ("rf_diameter", "input_baseline"):
+        assert Microcircuit().specialize(conditions, [name]).grid.last == 20
+    assert not Microcircuit().specialize(conditions, ["preferred"]).grid.mirror_features
+
+
+def slopes_against_differences(model, table, names):
+    conditions = table.conditions()
+    model = model.specialize(conditions, names)
+
+    @jax.jit
+    @jax.value_and_grad
+    def total(values):
+        return model.replace(**dict(zip(names, values, strict=True))).predict(conditions).sum()
+
+    point = jnp.array([model.values()[name] for name in names])
+    steps = 1e-4 * np.eye(len(names))
+    return total(point)[1], [(total(point + h)[0] - total(point - h)[0]) / 2e-4 for h in steps]
+
+
+def test_gradients_hold_at_zero_contrast_and_exponents_below_one(float64):
+    model = Microcircuit(p_e=0.5, p_sur=0.6, p_feat=0.7, v_feat=0.3)
+    table = read_table({"contrast": [0, 0, 0.1, 1], "attention": [0, 1, 1, 0]})
+    names = ["gain", "v_in", "p_e", "v_sur", "p_sur", "v_feat", "p_feat", "v_fef"]
+    ours, differences = slopes_against_differences(model, table, names)
+    assert np.abs(ours).min() > 1e-3
+    np.testing.assert_allclose(ours, differences, rtol=2e-3)
+
+
+def test_the_steady_state_is_where_a_long_run_ends_and_has_its_gradient(float64):
+    table, model = read_table({"contrast": [0, 0.1, 1]}), Microcircuit(readout_ms=np.inf)
+    late = numpy_microcircuit.predict({"readout_ms": 1500}, table.conditions())
+    np.testing.assert_allclose(simulate(model, table), late, atol=1e-6)
+    ours, differences = slopes_against_differences(model, table, ["v_in", "v_sur"])
+    np.testing.assert_allclose(ours, differences, rtol=1e-5)
+
+
+def test_the_balance_of_opposed_stimuli_is_reported_as_unstable(float64):
+    model, conditions = Microcircuit(readout_ms=np.inf), read_table(OPPOSED).conditions()
+    (notice,) = model.notices(conditions)
+    assert "unstable in 1 of 2" in notice
+    assert Microcircuit().notices(conditions) == []
+
+
+def test_both_layers_follow_the_numpy_model(float64):
+    table, times = read_table({"contrast": [0.4], "direction": 30, "position": 0.2}), [20.0, 150.0]
+    layers = eqx.filter_jit(Microcircuit.layers)(
+        Microcircuit(), table.conditions(), np.array(times)
+    )
+    fields = {name: getattr(table.conditions(), name) for name in numpy_microcircuit.FIELDS}
+    for i, time in enumerate(times):
+        r4, r2 = numpy_microcircuit.solve(
+            numpy_microcircuit.STANDARD | {"readout_ms": time}, fields, 1e-8
+        )
+        np.testing.assert_allclose(layers.layer4[:, i], r4, atol=3e-3)
+        np.testing.assert_allclose(layers.layer23[:, i], r2, atol=3e-3)
+    recorded = time_course("microcircuit", table, times)
+    np.testing.assert_allclose(recorded, layers.layer23[:, :, 10, 0], atol=1e-3)
+
+
+def test_surround_parameters_are_recovered_from_simulated_size_tuning():
+    design = {
+        "size": np.tile([0.2, 0.5, 0.9, 1.3, 1.9, 2.6, 4, 7], 2),
+        "contrast": np.repeat([0.2, 1], 8),
+    }
+    truth = {"v_sur": 0.8, "p_sur": 2.0, "gain": 40}
+    rate = numpy_microcircuit.predict(truth, read_table(design).conditions(), 1e-6)
+    noisy = np.random.default_rng(0).normal(rate, 0.1)
+    (fit,) = Problem("microcircuit", design | {"rate": noisy, "sem": 0.1}, list(truth)).fit(8).fits
+    assert fit.converged
+    assert {name: fit.values[name] for name in truth} == pytest.approx(truth, rel=0.02)
