@@ -53,7 +53,7 @@ def lif_step(
 
     density = triangle(state - THRESHOLD, SURROGATE_HALF_WIDTH)
     fired = (state >= THRESHOLD) & (state < _HELD)
-    return state, spike(fired, state, surrogate_gain * per_current * total * density)
+    return state, spike(fired, state, density * per_current * total * surrogate_gain)
 
 
 def voltage(state: Cells) -> Cells:

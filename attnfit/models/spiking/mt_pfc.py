@@ -98,7 +98,12 @@ class MtPfc(SpikingModel):
     stimulus_base_i: Scalar = _current(0.2, "I0I", "untuned current of a stimulus to MT I")
     stimulus_tuned_i: Scalar = _current(0.18, "I1I", "tuned current of a stimulus to MT I")
     stimulus_sharpness: Scalar = parameter(
-        2.53, (0.2, 20), symbol="μ", about="tuning of that current", typical=(1.5, 4), free_when=()
+        2.53,
+        (0.2, 20),
+        symbol="μ",
+        about="tuning of that current",
+        typical=(1.5, 4),
+        free_when="tuning",
     )
 
     mt_ee_ampa: Scalar = _conductance(0.005, "", "MT E to E, AMPA")
@@ -241,12 +246,13 @@ class MtPfc(SpikingModel):
     ) -> tuple[Scenes, Float[Array, "scenes trials area pyramids"]]:
         """The distinct simulations behind these conditions, and each pyramid's rate in them."""
         scenes = find_scenes(conditions, self._scene_count(conditions))
+        bare = self.replace(**READ_OUT, scenes=None, few_move=False)
         if not self.few_move:
-            return scenes, pyramid_rates(self, scenes)
+            return scenes, pyramid_rates(bare, scenes)
         from attnfit.models.dynamics import with_forward_sensitivities  # Diffrax is slow to import
 
         simulate = with_forward_sensitivities(lambda inputs: pyramid_rates(*inputs))
-        return scenes, simulate((self.replace(**READ_OUT), jax.lax.stop_gradient(scenes)))
+        return scenes, simulate((bare, jax.lax.stop_gradient(scenes)))
 
     def trial_rates(self, conditions: Conditions) -> Float[Array, "conditions trials"]:
         scenes, rates = self.population_rates(conditions)

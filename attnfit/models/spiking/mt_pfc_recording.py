@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from attnfit.compute.precision import computing_in
 from attnfit.errors import InputError, unknown
@@ -147,19 +147,19 @@ def _grid_indices(directions: Sequence[float], sectors: int) -> Int[np.ndarray, 
 
 
 @eqx.filter_jit
-def _start(network: Network, seeds: Array) -> State:
-    return jax.vmap(network.start)(seeds)
+def _start(network: Network, seeds: ArrayLike) -> State:
+    return jax.vmap(network.start)(jnp.asarray(seeds))
 
 
 @eqx.filter_jit
 def _advance(
     network: Network,
     states: State,
-    seeds: Array,
+    seeds: ArrayLike,
     current: Grid,
-    first: Array,
+    first: Any,
     ticks: int,
-    probes: Array,
+    probes: Any,
 ) -> tuple[State, Array, Array]:
     """One bin of a batch of trials. Every period and test reuses this one compiled program."""
 
@@ -170,4 +170,4 @@ def _advance(
         voltages = jnp.zeros((steps, 0)) if voltages is None else voltages.reshape(steps, -1)
         return state, jnp.concatenate(from_grid(state.spikes), -1), voltages
 
-    return jax.vmap(run)(states, seeds)
+    return jax.vmap(run)(states, jnp.asarray(seeds))

@@ -7,6 +7,7 @@ from three others.
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -84,7 +85,7 @@ def _beyond(
     return replace(side(name, published, ours, limit, figure, note), error=error)
 
 
-def _share(name: str, bumps: np.ndarray, expected: bool, figure: str, note: str = "") -> Claim:
+def _share(name: str, bumps: Any, expected: bool, figure: str, note: str = "") -> Claim:
     """The share of trials with a bump. Half a trial added to each side keeps its error above 0."""
     padded = (bumps.sum() + 0.5) / (len(bumps) + 1)
     error = float(np.sqrt(padded * (1 - padded) / (len(bumps) + 1)))
