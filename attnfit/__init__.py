@@ -14,6 +14,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from attnfit.compute.precision import computing_in as computing_in
+    from attnfit.compute.process import configure_process as configure_process
     from attnfit.compute.work import Compute as Compute
     from attnfit.data.catalogue import dataset_names as dataset_names
     from attnfit.data.catalogue import provenance as provenance
@@ -51,6 +52,7 @@ _HOMES = {
     "Table": "data.table",
     "compare": "inference.comparison",
     "computing_in": "compute.precision",
+    "configure_process": "compute.process",
     "dataset_names": "data.catalogue",
     "load_model": "models.registry",
     "load_result": "report.result_format",

@@ -24,9 +24,7 @@ def main(sizes: list[int]) -> None:
             )
             cost = run_python([*command, "--pdf-neurons", 0], cache)
             if number:  # the first run only fills the compilation cache
-                print(
-                    f"{size} neurons: {cost.cpu:.1f} CPU s, {cost.wall:.1f} s, {cost.peak_mb:.0f} MB"
-                )
+                print("{} neurons: {:.1f} CPU s, {:.1f} s, {:.0f} MB".format(size, *cost[:3]))
 
 
 if __name__ == "__main__":

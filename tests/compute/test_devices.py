@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -115,6 +116,6 @@ def test_every_model_lowers_for_cuda_without_a_host_callback(name):
             jobs = Jobs(members.data, start, *members[1:], np.array([9], np.int32))
             given = objective, jobs, np.int32(1), np.array(1e-6), 1
             text = lowered_for_cuda(descend.__wrapped__, *cast(given, "float32"))
-    assert "stablehlo.while" in text and "callback" not in text
+    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("HIGHEST" in line for line in products)

@@ -106,7 +106,12 @@ def test_surround_parameters_are_recovered_from_simulated_size_tuning():
     }
     truth = {"v_sur": 0.8, "p_sur": 2.0, "gain": 40}
     rate = numpy_microcircuit.predict(truth, read_table(design).conditions(), 1e-6)
-    noisy = np.random.default_rng(0).normal(rate, 0.1)
-    (fit,) = Problem("microcircuit", design | {"rate": noisy, "sem": 0.1}, list(truth)).fit(8).fits
-    assert fit.converged
-    assert {name: fit.values[name] for name in truth} == pytest.approx(truth, rel=0.02)
+    exact, noisy = (
+        Problem("microcircuit", design | {"rate": r, "sem": 0.1}, list(truth)).fit(8).fits[0]
+        for r in (rate, np.random.default_rng(0).normal(rate, 0.1))
+    )
+    assert exact.converged and noisy.converged
+    for name, value in truth.items():
+        assert exact.values[name] == pytest.approx(value, rel=0.002)
+        low, high = noisy.parameters[name].ci95
+        assert low < value < high and high - low < 0.15 * value
