@@ -104,8 +104,8 @@ def speed(model: Any, conditions: Any) -> None:
 
 def rates(label: str, model: Any, conditions: Any, names: list[str]) -> float:
     """Print both simulators' rates, and give the largest difference."""
-    ours, largest = model.replace(trials=128).run(conditions), 0.0
-    for row, theirs in enumerate(in_neuron(model, conditions, 80, 16)):
+    ours, largest = model.replace(trials=256).run(conditions), 0.0
+    for row, theirs in enumerate(in_neuron(model, conditions, 240, 16)):
         for cell in ("output", "interneuron"):
             trials = np.asarray(getattr(ours, cell)[row])
             largest = max(largest, abs(trials.mean() - theirs[cell]))

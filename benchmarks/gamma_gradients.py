@@ -20,7 +20,7 @@ import numpy as np  # noqa: E402
 from attnfit.models.spiking.gamma_feedforward import GammaFeedforward  # noqa: E402
 from attnfit.papers.gamma_feedforward.experiments import BOTH, table_1  # noqa: E402
 
-# Each difference spans this share of the value either way: about 2 spikes/s, where it matters.
+# Each difference spans this share of the value either way, to stand well clear of the noise.
 STEPS = {
     "g_pref_output": 0.04,
     "g_nonpref_output": 0.04,
@@ -28,6 +28,10 @@ STEPS = {
     "g_nonpref_interneuron": 0.02,
     "g_inhibition": 0.06,
     "tau_inhibition": 0.06,
+    "tau_excitation": 0.03,
+    "input_rate": 0.03,
+    "modulation": 0.4,
+    "background_noise": 0.3,
 }
 POINTS = {
     "printed": {},

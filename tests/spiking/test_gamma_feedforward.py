@@ -16,7 +16,7 @@ from attnfit.papers.gamma_feedforward.experiments import BOTH, NONPREF, PREF, ef
 
 CONDITIONS, PUBLISHED = table_1()
 THREE = CONDITIONS[np.array([NONPREF, PREF, BOTH])]
-SHORT = GammaFeedforward(trials=16, settle_ms=100, duration_ms=800)
+SHORT = GammaFeedforward(trials=32, settle_ms=100, duration_ms=400)
 TINY = GammaFeedforward(trials=2, settle_ms=0, duration_ms=64, output_cells=2)
 
 
@@ -41,7 +41,7 @@ def test_traces_hold_the_spikes_that_the_rates_count(activity):
     traces = activity.traces
     np.testing.assert_allclose(1000 * traces.output_spikes.mean((2, 3)), activity.output, 1e-5)
     np.testing.assert_allclose(25 * traces.interneuron_spikes.mean(2), activity.interneuron, 1e-5)
-    assert traces.rhythm.shape == (2, 16, 800)
+    assert traces.rhythm.shape == (2, 32, 400)
     peaks = traces.output_voltage > -20
     assert peaks.sum() > 100
     recent = traces.output_spikes[:, :, 0] + np.roll(traces.output_spikes[:, :, 0], 1, -1)
@@ -68,6 +68,7 @@ def test_surrogate_gradients_are_near_finite_differences():
     np.testing.assert_allclose(jax.jit(jax.grad(rate))(values), differences, rtol=0.35)
 
 
+@pytest.mark.full
 def test_the_carried_jacobian_equals_backpropagation_through_the_checkpoints():
     names = [name for name in TINY.parameters() if name != "preferred"]
     values = jnp.array([TINY.values()[name] for name in names])
@@ -91,13 +92,21 @@ def test_a_gradient_keeps_nothing_per_step_and_lowers_for_cuda():
     assert jax.export.export(program, platforms=["cuda"])(4.5).platforms == ("cuda",)
 
 
-def test_rows_of_either_cell_come_from_one_simulation():
-    model, conditions = prepared(TINY, "zeitler2008", None)
-    special = model.specialize(conditions, ())
-    assert special.distinct == 14
-    expected = np.mean(TINY.run(CONDITIONS)[:2], -1).ravel()
-    np.testing.assert_allclose(eqx.filter_jit(special.predict)(conditions), expected, rtol=1e-6)
-    assert np.isnan(TINY.replace(distinct=1).predict(THREE)).tolist() == [False, True, True]
+def test_rows_of_either_cell_come_from_one_simulation(monkeypatch):
+    simulated = []
+
+    def labels(model, conditions):
+        simulated.append(len(conditions))
+        label = model.drive(conditions).depth.sum(-1).T @ jnp.array([1.0, 100.0])
+        return jnp.stack([label, -label])[..., None]
+
+    monkeypatch.setattr("attnfit.models.spiking.gamma_feedforward._rates", labels)
+    model, rows = prepared(TINY, "zeitler2008", None)
+    rows = rows[np.random.default_rng(0).permutation(28)]
+    predict = eqx.filter_jit(lambda model: model.predict(rows))
+    np.testing.assert_allclose(predict(model.specialize(rows, ())), predict(model), rtol=1e-6)
+    assert simulated == [14, 28]
+    assert np.isnan(predict(model.replace(distinct=13))).sum() == 2
 
 
 def test_table_1s_conditions_are_the_papers_inputs():
@@ -141,6 +150,8 @@ def test_what_cannot_run_is_refused():
         simulate(GammaFeedforward(dt_ms=0.15), "zeitler2008")
     with pytest.raises(InputError, match="'interneuron' holds 2"):
         simulate(TINY, pd.DataFrame({"contrast": [1, 1], "interneuron": [0, 2]}))
+    with pytest.raises(InputError, match="holds the printed values"):
+        simulate(GammaFeedforward(parameter_set="fitted"), "zeitler2008")
     with pytest.raises(InputError, match="GB of memory"):
         GammaFeedforward(trials=10**6, duration_ms=10**6).run(THREE, traces=True)
 
@@ -149,6 +160,37 @@ def test_parameter_sets_load_by_name_under_a_users_own_values():
     model = GammaFeedforward().with_values({"ginh": "3", "parameter_set": "fitted"})
     assert model.values() == GammaFeedforward().values() | FITTED | {"g_inhibition": 3}
     assert model.with_values({"parameter_set": "printed"}).values() == GammaFeedforward().values()
+
+
+def test_a_fit_recovers_a_conductance_from_simulated_rates(activity):
+    table = pd.DataFrame({"direction": [180], "rate": [float(activity.output[0].mean())]})
+    small = {"g_nonpref_output": 1.8, "trials": 32, "settle_ms": 100, "duration_ms": 200}
+    fit = Problem("gamma-feedforward", table, "g_nonpref_output", small).fit().fits[0]
+    assert fit.status == "converged"
+    assert fit.values["g_nonpref_output"] == pytest.approx(1.52, abs=0.04)
+
+
+def reference_fit():
+    file = Path(__file__).parents[2] / "fits" / "reference" / "zeitler2008" / "result.json"
+    (fit,) = json.loads(file.read_text())["fits"]
+    return fit["status"], {name: p["value"] for name, p in fit["parameters"].items()}
+
+
+def test_the_fitted_set_is_the_committed_fit():
+    status, values = reference_fit()
+    assert status == "converged"
+    assert GammaFeedforward.fitted().values() == pytest.approx(values, abs=1e-4)
+
+
+@pytest.mark.full
+def test_a_fit_from_the_printed_values_meets_table_1_on_fresh_seeds():
+    result = Problem("gamma-feedforward", "zeitler2008").fit(seed=1)
+    assert result.fits[0].status == "converged"
+    model = result.model_for().with_seed(12345).replace(trials=256)
+    output = np.asarray(model.predict(CONDITIONS)).reshape(2, 7)
+    print(result.fits[0].values, output, np.sqrt(((output - PUBLISHED[0]) ** 2).mean()))
+    assert np.sqrt(((output - PUBLISHED[0]) ** 2).mean()) <= 0.48
+    assert all((gaps > 0).all() for gaps in effects(output[0]).values())
 
 
 def test_table_1_is_no_neurons_data():

@@ -32,15 +32,15 @@ from attnfit.models.spiking.gamma_network import (
 )
 
 FITTED = {
-    "g_pref_output": 1.7146,
-    "g_nonpref_output": 1.5391,
-    "g_pref_interneuron": 0.5167,
-    "g_nonpref_interneuron": 0.8756,
-    "g_inhibition": 3.0598,
-    "deep_inhibition": 0.8899,
-    "tau_inhibition": 7.6994,
+    "g_pref_output": 1.7112,
+    "g_nonpref_output": 1.5381,
+    "g_pref_interneuron": 0.5162,
+    "g_nonpref_interneuron": 0.8761,
+    "g_inhibition": 3.1013,
+    "deep_inhibition": 0.8910,
+    "tau_inhibition": 7.5973,
 }
-"""The fit to the paper's Table 1 that is kept in fits/reference."""
+"""The fit to the paper's Table 1 that is kept in fits/reference/zeitler2008."""
 
 # Trials that run at once: XLA's loops over fewer are up to twice as slow.
 _BATCH = 32
@@ -49,7 +49,7 @@ _AFTER_INTERNEURONS = frozenset(
 )
 
 
-def _conductance(default: float, symbol: str, about: str, free_when: str) -> Any:
+def _conductance(default: float, symbol: str, about: str, free_when: str | tuple[()]) -> Any:
     return parameter(
         default,
         (default / 10, default * 5),
@@ -92,11 +92,9 @@ class GammaFeedforward(SpikingModel):
     g_nonpref_output: Scalar = _conductance(
         1.52, "gnpY", "non-preferred input to output cell", "feature"
     )
-    g_pref_interneuron: Scalar = _conductance(
-        0.55, "gpint", "preferred input to interneuron", "pairs"
-    )
+    g_pref_interneuron: Scalar = _conductance(0.55, "gpint", "preferred input to interneuron", ())
     g_nonpref_interneuron: Scalar = _conductance(
-        0.84, "gnpint", "non-preferred input to interneuron", "pairs+feature"
+        0.84, "gnpint", "non-preferred input to interneuron", ()
     )
     g_inhibition: Scalar = _conductance(4.5, "ginh", "interneuron to output cell", "pairs")
     deep_inhibition: Scalar = parameter(
@@ -115,7 +113,7 @@ class GammaFeedforward(SpikingModel):
         about="time to peak of inhibitory synapses",
         typical=(4, 12),
         log=True,
-        free_when="pairs",
+        free_when=(),
     )
     tau_excitation: Scalar = parameter(
         2,
@@ -239,8 +237,8 @@ class GammaFeedforward(SpikingModel):
             samples = ((2 + self.output_cells) * conditions + stimuli) * self.trials
             samples *= self.settle_ms + self.duration_ms
             require_memory(12 * samples, f"Recording traces of {self.label()}")
-        floats = jax.tree.map(lambda x: jnp.asarray(x, float), (wiring, drive))
-        return _run(*floats, self.plan(), jnp.asarray(self.seed), self.trials, traces)
+        wiring, drive = jax.tree.map(lambda x: jnp.asarray(x, float), (wiring, drive))
+        return _run(wiring, drive, self.plan(), jnp.asarray(self.seed), self.trials, traces)
 
     def trial_rates(self, conditions: Conditions) -> Float[Array, "conditions trials"]:
         n = len(conditions)
@@ -259,6 +257,13 @@ class GammaFeedforward(SpikingModel):
     def specialize(self, conditions: Conditions, varying: Collection[str]) -> Self:
         """Rows that differ only in the cell that they read share one simulation."""
         self.plan()
+        if self.parameter_set == "fitted" and all(
+            getattr(self, name) == self.parameters()[name].default for name in FITTED
+        ):
+            raise InputError(
+                "This model is labelled parameter_set=fitted but holds the printed values. "
+                "Make it with GammaFeedforward.fitted(), which loads them."
+            )
         for column in self.optional_columns:
             values = np.asarray(conditions.extra.get(column, 0.0))
             if (bad := values[(values != 0) & (values != 1)]).size:

@@ -48,7 +48,7 @@ def band_noise(
     """
     low, high = (2 * math.pi * hz / 1000 for hz in BAND_HZ)
     centre = math.sqrt(low * high)
-    (a, b), (c, d) = expm(dt * np.array([[0, centre], [-centre, low - high]])).tolist()
+    a, b, c, d = map(float, expm(dt * np.array([[0, centre], [-centre, low - high]])).flat)
     # Kicks restore the variance that a step's damping takes.
     size = math.sqrt(2 - a * a - b * b - c * c - d * d)
     bits = noise.random_bits(seed, steps[:, None, None], indices(trials, len(oscillators[0])))

@@ -12,7 +12,7 @@ from attnfit.progress import Progress, silent
 
 PAPER = "Zeitler, Fries & Gielen (2008), J Comput Neurosci 25:89"
 FULL = Size()
-QUICK = Size(table_batches=3, duration_ms=1024, map_offsets=())
+QUICK = Size(table_batches=6, duration_ms=1024, map_offsets=())
 
 
 def reproduce(seed: int = 0, quick: bool = False, progress: Progress = silent) -> Reproduction:

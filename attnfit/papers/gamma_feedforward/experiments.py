@@ -149,7 +149,7 @@ def measure(model: GammaFeedforward, size: Size, seed: int, tick: Tick) -> Measu
     seeded, steady = model.with_seed(int(curve_seed)), np.ones(7)
     by_input_rate = _interneuron_curves(seeded, conditions[:7], INPUT_RATES, 0 * steady)
     tick()
-    by_depth = _interneuron_curves(seeded, conditions[:7], model.input_rate * steady, DEPTHS)
+    by_depth = _interneuron_curves(seeded, conditions[:7], steady * model.input_rate, DEPTHS)
     tick()
 
     points = []
@@ -171,7 +171,8 @@ def _synchrony(traces: Traces) -> Synchrony:
     for condition, stimulus in PAIRINGS:
         spikes = np.asarray(traces.output_spikes[condition])
         rhythm = np.broadcast_to(traces.rhythm[stimulus][:, None], spikes.shape)
-        spectra = multitaper_spectra(*(x.reshape(-1, x.shape[-1]) for x in (rhythm, spikes)))
+        rhythm, spikes = (x.reshape(-1, x.shape[-1]) for x in (rhythm, spikes))
+        spectra = multitaper_spectra(rhythm, spikes)
         locking, curve = spectra.phase_locking().at(GAMMA_HZ), spectra.coherence().value
         histogram = spectra.phase_histogram(GAMMA_HZ)[1]
         found.append((curve[: len(FREQUENCIES_HZ)], locking.value, locking.phase_deg, histogram))

@@ -22,12 +22,12 @@ from attnfit.papers.gamma_feedforward.experiments import (
     table_1,
 )
 from attnfit.papers.gamma_feedforward.verdicts import REGIMES, map_verdict, mean_and_error, reach
-from attnfit.report.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, house_style
+from attnfit.report.style import BLUE, GREEN, GREY, ORANGE, RED, house_style
 
 Sets = Mapping[str, Measurements]
 
 SET_COLOURS = (ORANGE, BLUE)
-STIMULUS_COLOURS = (RED, PURPLE, GREEN)
+STIMULUS_COLOURS = (RED, BLUE, GREEN)
 INPUTS = ("preferred input", "non-preferred input")
 INTERNEURON_RATE = "interneuron rate (spikes/s)"
 
@@ -82,9 +82,9 @@ def _attention(sets: Sets) -> Figure:
     figure, axes = _panels(2, len(rates), 2.5, sharey="row", sharex=True)
     lines = [
         ("preferred alone", 2, 3, RED, "-"),
-        ("non-preferred alone", 0, 1, PURPLE, "-"),
+        ("non-preferred alone", 0, 1, BLUE, "-"),
         ("both, attend preferred", 5, 6, RED, "--"),
-        ("both, attend non-preferred", 5, 4, PURPLE, "--"),
+        ("both, attend non-preferred", 5, 4, BLUE, "--"),
     ]
     for (regime, column), ax in np.ndenumerate(axes):
         title, values = list(rates.items())[column]
@@ -153,7 +153,7 @@ def _map(sets: Sets) -> Figure:
 
 
 def _coherence(sets: Sets, layout: np.ndarray) -> Figure:
-    figure, axes = _panels(*layout.shape, 2.6, sharex=True, sharey=True)
+    figure, axes = _panels(2, layout.shape[1], 2.6, sharex=True, sharey=True)
     for (row, column), ax in np.ndenumerate(axes):
         pairing = layout[row, column]
         for label, found, colour in _coloured(sets):

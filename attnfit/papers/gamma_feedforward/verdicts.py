@@ -29,6 +29,10 @@ PUBLISHED_ERROR = 0.05
 """The standard deviation that the paper gives for its rates."""
 RMS_TARGET = 0.48
 TOO_SHORT = "The run is too short to resolve this."
+RETUNED = (
+    "As in the paper, this is at Am 12/16, with the output cell's three conductances chosen anew "
+    "at each point. So it can hold where the set's own values fail."
+)
 
 
 def mean_and_error(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +89,7 @@ def _table(found: Measurements) -> list[Claim]:
     # Our own noise adds to the error, so it must not be what fails the claim.
     noise = np.sqrt((error[0] ** 2).mean())
     close = all_positive(RMS_TARGET - rms(mean), rms_error, n)
-    close = None if close is False and rms(mean) < np.hypot(RMS_TARGET, reach(n) * noise) else close
+    close = None if close is False and rms(mean) < np.hypot(RMS_TARGET, 3 * noise) else close
 
     off = abs(mean - published) > reach(n) * np.hypot(error, PUBLISHED_ERROR)
     precise = error.max() < 3 * PUBLISHED_ERROR
@@ -210,5 +214,5 @@ def _map(points: list[MapPoint]) -> Claim:
         holds,
         "at more than one point",
         "Fig. 6",
-        note=TOO_SHORT if holds is None else "",
+        note=TOO_SHORT if holds is None else RETUNED,
     )

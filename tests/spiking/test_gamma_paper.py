@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from attnfit.papers import gamma_feedforward as paper
+from attnfit.papers.gamma_feedforward import experiments, verdicts
+from attnfit.papers.gamma_feedforward.experiments import MapPoint, Size, effects, table_1
+
+RNG = np.random.default_rng(0)
+
+
+def scattered(values, spread, samples=12):
+    return np.asarray(values) + RNG.normal(0, spread, (samples, *np.shape(values)))
+
+
+@pytest.mark.parametrize(
+    ("differences", "spread", "holds"),
+    [([0.4, 2], 0.1, True), ([0.4, -0.4], 0.1, False), ([0.4, 2], 5, None), ([0, 0], 0, None)],
+)
+def test_an_order_is_judged_only_where_the_run_resolves_it(differences, spread, holds):
+    claim = verdicts.positive("order", 0.4, scattered(differences, spread), "Fig. 4")
+    assert claim.holds is holds
+    assert ("too short" in claim.note) == (holds is None)
+
+
+@pytest.mark.parametrize(
+    ("ours", "spread", "holds"), [(0.52, 0.01, True), (0.6, 0.01, False), (0.5, 0.3, None)]
+)
+def test_closeness_is_judged_only_where_the_run_resolves_it(ours, spread, holds):
+    samples = scattered([0.4, ours], spread)
+    assert verdicts.within("value", np.array([0.4, 0.5]), samples, 0.05, "Fig. 7").holds is holds
+
+
+def test_the_papers_own_table_has_the_effects_that_it_claims():
+    found = effects(table_1()[1][0, 0])
+    np.testing.assert_allclose(
+        np.concatenate([*found.values()]), [1.73, 1.09, 0.43, 5.63, 0.42, 0.99]
+    )
+
+
+def test_a_point_of_the_map_works_if_any_inhibition_does():
+    works = table_1()[1][0, 1]
+    no_competition = works + 10 * (np.arange(7) > 3)
+
+    def verdict(*candidates):
+        output = np.array([scattered(rates, 0.2, 32) for rates in candidates])
+        return verdicts.map_verdict(MapPoint(0.55, 0.84, output, 16.0))
+
+    assert verdict(no_competition, works).holds is True
+    assert verdict(no_competition, works).both == pytest.approx(16.31, abs=0.15)
+    assert verdict(no_competition, no_competition).holds is False
+
+
+def test_a_short_reproduction_draws_every_figure_and_withholds_close_verdicts(monkeypatch):
+    size = Size(table_batches=3, trials=2, duration_ms=1024, map_offsets=(0.0,), map_trials=2)
+    monkeypatch.setattr(paper, "QUICK", size)
+    ticks = []
+    found = paper.reproduce(quick=True, progress=lambda _, done, total: ticks.append(done / total))
+    assert (ticks[0], ticks[-1]) == (0, 1)
+    assert set(found.figures) == {"table1", *(f"fig{n}" for n in range(3, 12))}
+    holds = {claim.name: claim.holds for claim in found.claims}
+    assert holds["Printed: RMS error of the output cell's 14 rates, spikes/s"] is False
+    assert holds["Fitted: RMS error of the output cell's 14 rates, spikes/s"] is None
+    assert holds["Fitted: the response to both lies between those to each, Am 6/8"] is None
+
+
+@pytest.mark.full
+def test_the_fitted_set_reproduces_what_the_docs_say():
+    found = experiments.measure(paper.GammaFeedforward.fitted(), paper.FULL, 0, lambda: None)
+    open_ = {c.name for c in verdicts.judge("Fitted", found) if c.holds is not True}
+    assert open_ <= {
+        "Fitted: rates that equal the table's within sampling error",
+        "Fitted: coherence with both stimuli",
+        "Fitted: phase locking with both stimuli",
+        "Fitted: mean phase lags, degrees",
+        "Fitted: spikes lag most for non-preferred, then preferred, then both, degrees",
+    }
