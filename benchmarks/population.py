@@ -1,6 +1,6 @@
 """Simulated neurons with a closed-form model, against a loop over lmfit from the same starts.
 
-python -m benchmarks.population [NEURONS [PEER_NEURONS]]
+python -m benchmarks.population [STARTS [NEURONS [PEER_NEURONS]]]
 
 lmfit fits the first PEER_NEURONS, and its time is scaled up, since a loop is linear.
 """
@@ -17,13 +17,12 @@ import numpy as np
 
 from benchmarks.tools import contrast_design, cpu_seconds, run_python, simulated_population, varied
 
-STARTS = 8
 OURS = """
 import json, sys
 from attnfit.compute.process import configure_process
 configure_process()
 from attnfit import Problem
-print(json.dumps([fit.loss for fit in Problem(*sys.argv[1:]).fit().fits]))
+print(json.dumps([fit.loss for fit in Problem(*sys.argv[1:4]).fit(int(sys.argv[4])).fits]))
 """
 
 
@@ -45,14 +44,14 @@ def lee_maunsell(p: dict[str, float], c: Any) -> np.ndarray:
     return (blank + (weight * direct).sum(1) / weight.sum(1)) ** (1 / p["u"])
 
 
-def lmfit_loss(problem: Any, index: int, model: Callable[..., np.ndarray]) -> float:
+def lmfit_loss(problem: Any, index: int, starts: int, model: Callable[..., np.ndarray]) -> float:
     space, neuron, conditions = problem.space, problem.neurons[index], problem.conditions_of(index)
 
     def residuals(parameters: lmfit.Parameters) -> np.ndarray:
         return (model(parameters.valuesdict(), conditions) - neuron.rate) / neuron.sem
 
     losses = []
-    for start in space.values_at(problem.starts(problem.members([index]), STARTS, 0)[0]):
+    for start in space.values_at(problem.starts(problem.members([index]), starts, 0)[0]):
         parameters = lmfit.Parameters()
         for name, value, (low, high) in zip(space.names, start, space.bounds, strict=True):
             parameters.add(name, value, min=low, max=high)
@@ -61,7 +60,7 @@ def lmfit_loss(problem: Any, index: int, model: Callable[..., np.ndarray]) -> fl
     return min(losses)
 
 
-def main(neurons: int = 1000, peer_neurons: int = 100) -> None:
+def main(starts: int = 32, neurons: int = 1000, peer_neurons: int = 50) -> None:
     from attnfit import Problem
     from attnfit.papers.lee_maunsell.neurons import thirty_conditions
 
@@ -74,11 +73,15 @@ def main(neurons: int = 1000, peer_neurons: int = 100) -> None:
         frame = simulated_population(name, design, varied(centre, neurons))
         with tempfile.TemporaryDirectory() as scratch:
             frame.to_csv(file := Path(scratch) / "simulated.csv", index=False)
-            cost = run_python(["-c", OURS, name, file, ",".join(centre)], Path(scratch) / "cache")
+            cost = run_python(
+                ["-c", OURS, name, file, ",".join(centre), starts], Path(scratch) / "cache"
+            )
         problem = Problem(name, frame, list(centre))
         with np.errstate(all="ignore"):
             seconds, theirs = cpu_seconds(
-                lambda p=problem, m=model: [lmfit_loss(p, i, m) for i in range(peer_neurons)]
+                lambda p=problem, m=model: [
+                    lmfit_loss(p, i, starts, m) for i in range(peer_neurons)
+                ]
             )
         seconds *= neurons / peer_neurons
         excess = np.array(json.loads(cost.output)[:peer_neurons]) - theirs

@@ -25,6 +25,7 @@ def job(folder: Path, device: str, scheduler: str | None) -> Iterator[tuple[Comp
 
             client = stack.enter_context(connect(scheduler))
         unfinished = writable_folder(writable_folder(folder.parent) / ".unfinished")
+        # The lock file stays: removing it would let a third run past one that is waiting.
         lock = FileLock(unfinished / f"{folder.name}.lock")
         try:
             stack.enter_context(lock.acquire(timeout=0))

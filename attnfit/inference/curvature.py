@@ -34,7 +34,7 @@ def identifiability(names: tuple[str, ...], covariance: Matrix, unit: Point) -> 
     correlation = np.abs(covariance / np.outer(spread, spread)) - np.eye(len(names))
     scaled = covariance / np.outer(unit, unit)
     # Its spread if all others were known; large only if the responses ignore it.
-    alone = np.diag(np.linalg.pinv(scaled, hermitian=True)) ** -0.5
+    alone = np.abs(np.diag(np.linalg.pinv(scaled, 0, hermitian=True))) ** -0.5
     words = []
     for i, row in enumerate(correlation):
         partners = [names[j] for j in np.argsort(-row)[:3] if row[j] >= TRADE_OFF]

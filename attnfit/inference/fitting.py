@@ -39,7 +39,7 @@ def fit_problem(
 
 def check_own_model(problem: Problem) -> list[str]:
     """Find the faults of a user's model before they show as a failed fit."""
-    if type(problem.model).__module__.startswith("attnfit.models."):
+    if problem.model.is_built_in():
         return []
     from attnfit.models.check import check_model
 

@@ -43,18 +43,30 @@ class NeuronObjective(eqx.Module):
         self, point: Float[Array, " free"], data: tuple[Conditions, Observed]
     ) -> Evaluation:
         conditions, observed = data
-
-        def predict(point: Array) -> tuple[Array, Array]:
-            predicted = self.coordinates.place(self.model, point).predict(conditions)
-            return predicted, predicted
-
-        jacobian, predicted = jax.jacfwd(predict, has_aux=True)(point)
+        predicted, jacobian = self._linearize(point, conditions)
         loss, slope = jax.value_and_grad(lambda p: self.noise.deviance(p, observed).sum())(
             predicted
         )
         weight = self.noise.information(predicted, observed)
         curvature = 2 * jacobian.T @ (weight[:, None] * jacobian)
         return Evaluation(loss, slope @ jacobian, curvature, predicted, jacobian)
+
+    def _linearize(
+        self, point: Float[Array, " free"], conditions: Conditions
+    ) -> tuple[Float[Array, " conditions"], Float[Array, "conditions free"]]:
+        def response(point: Array, condition: Conditions) -> Scalar:
+            return self.coordinates.place(self.model, point).response(condition)
+
+        def predict(point: Array) -> tuple[Array, Array]:
+            predicted = self.coordinates.place(self.model, point).predict(conditions)
+            return predicted, predicted
+
+        # One reverse pass for each condition is twice as fast, but only the built-in closed forms
+        # are known to allow it: forward mode also forgives a NaN in the unused side of a `where`.
+        if self.model.is_built_in() and type(self.model).predict is Model.predict:
+            return jax.vmap(jax.value_and_grad(response), (None, 0))(point, conditions)
+        jacobian, predicted = jax.jacfwd(predict, has_aux=True)(point)
+        return predicted, jacobian
 
     def draft(self) -> "NeuronObjective | None":
         rough = self.model.draft()

@@ -111,7 +111,8 @@ class Problem:
     def options(self, starts: int | None = None, **given: Any) -> FitOptions:
         """`FitOptions`, with this problem's defaults for whatever is missing or None."""
         if starts is None:
-            starts = 1 if self.model.stochastic else 32 if len(self.neurons) == 1 else 8
+            costly = len(self.neurons) > 1 and self.model.draft() is not None
+            starts = 1 if self.model.stochastic else 8 if costly else 32
         given = {name: value for name, value in given.items() if value is not None}
         return FitOptions(starts, **({"precision": self.model.precision} | given))
 

@@ -77,6 +77,10 @@ class Model(eqx.Module):
         return cls.__dict__.get("name") or cls.__name__
 
     @classmethod
+    def is_built_in(cls) -> bool:
+        return cls.__module__.startswith("attnfit.models.")
+
+    @classmethod
     def columns_among(cls, available: Collection[str]) -> tuple[str, ...]:
         """The further columns to take from a table that has these."""
         return (*cls.columns, *(name for name in cls.optional_columns if name in available))

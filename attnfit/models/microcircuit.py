@@ -89,9 +89,10 @@ class Microcircuit(Model):
     v_feedback: Scalar = parameter(
         1.0, (0, 5), symbol="vL2-L4", about="amplification of layer 4 by layer 2/3",
         typical=(0.5, 2), free_when=())
+    # Sharper tuning falls between the 16 features, and fits then exploit the grid's ripple.
     tuning_decay: Scalar = parameter(
-        8.0, (0.5, 50), symbol="c", unit="1/period", about="sharpness of the input's tuning",
-        typical=(4, 16), log=True, free_when="feature")
+        8.0, (0.5, 20), symbol="c", unit="1/period", about="sharpness of the input's tuning",
+        typical=(4, 14), log=True, free_when="feature")
     tuning_floor: Scalar = parameter(
         0.0, (0, 1), symbol="a", about="input from the opposite feature",
         typical=(0, 0.3), free_when=())

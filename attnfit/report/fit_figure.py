@@ -122,7 +122,11 @@ def profile_figure(result: Result, fit: NeuronFit) -> Figure:
     figure, axes = small_multiples(len(fit.profiles))
     space = result.problem.space
     for panel, (name, points) in zip(axes, fit.profiles.items(), strict=True):
-        panel.plot(*np.array(points).T, ".-", color=BLUE)
+        # The root of the rise is nearly straight between the points, so join them in that.
+        value, rise = np.array(points).T
+        between = np.linspace(value[:-1], value[1:], 12).T.ravel()
+        panel.plot(between, np.interp(between, value, rise**0.5) ** 2, color=BLUE)
+        panel.plot(value, rise, ".", color=BLUE)
         for side in fit.parameters[name].ci95 or ():
             if side is not None:
                 panel.axvline(side, color=RED, linewidth=0.8, linestyle="--")

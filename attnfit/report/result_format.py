@@ -42,7 +42,6 @@ def problem_document(problem: Problem) -> dict[str, Any]:
     model, space = problem.model, problem.space
     started = {name for name, chosen in zip(space.names, space.chosen, strict=True) if chosen}
     settings = {name: getattr(model, name) for name in model.settings()}
-    built_in = model.label() in MODELS and type(model).__module__.startswith("attnfit.")
     return {
         "free": space.names,
         "set": {n: v for n, v in model.values().items() if n not in space.names or n in started},
@@ -50,7 +49,7 @@ def problem_document(problem: Problem) -> dict[str, Any]:
         "bounds": problem.bounds,
         "noise": problem.noise.name,
         "columns": problem.columns,
-        "origin": None if built_in else vars(type(model)).get("origin", model.label()),
+        "origin": None if model.is_built_in() else vars(type(model)).get("origin", model.label()),
     }
 
 
