@@ -2,7 +2,7 @@
 
 python -m benchmarks.fit [STARTS]
 
-The peer takes most of a minute for each start.
+The peer takes about half a minute for each start.
 """
 
 import json
@@ -68,7 +68,7 @@ def gradient_times(problem: Any) -> dict[str, float]:
     return times
 
 
-def main(starts: int = 16) -> None:
+def main(starts: int = 32) -> None:
     from attnfit import Problem
 
     with tempfile.TemporaryDirectory() as scratch:

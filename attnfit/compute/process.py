@@ -1,5 +1,6 @@
 """Settings for a process that attnfit owns: the command line's, or a benchmark's."""
 
+import gc
 import os
 import platform
 import sys
@@ -17,6 +18,7 @@ def configure_process() -> None:
     """Keep compiled programs between runs. JAX and Equinox read these when first imported."""
     if "jax" in sys.modules:
         return
+    gc.set_threshold(50_000)  # tracing makes many objects, and few are garbage
     # Equinox's runtime checks are host callbacks, which keep a program out of the cache and off
     # a GPU. Every solve here checks its own result instead.
     os.environ.setdefault("EQX_ON_ERROR", "off")

@@ -79,8 +79,14 @@ def descend(
     """
     rule = optax.with_extra_args_support(optimizer or damped_newton())
     capacity, origin = len(jobs.start), jnp.zeros_like(jobs.start[0])
-    # Traced once, though used for its shapes and in the loop.
-    evaluate = jax.jit(jax.vmap(lambda point, data: objective.evaluate(point, data)))
+
+    @jax.jit  # traced once, though used for its shapes and in the loop
+    def evaluate(*batch: Any) -> Evaluation:
+        if lanes > 1:
+            return jax.vmap(objective.evaluate)(*batch)
+        # Batching a solver's loops is slow to trace and to run, even for a batch of one.
+        alone = objective.evaluate(*jax.tree.map(lambda leaf: leaf[0], batch))
+        return jax.tree.map(lambda leaf: leaf[None], alone)
 
     def lookup(job: Array) -> Jobs:
         return jax.tree.map(lambda leaf: leaf.at[job].get(mode="clip"), jobs)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,17 +54,20 @@ class Space(Coordinates):
     def coordinates(self) -> Coordinates:
         return Coordinates(self.names, self.log)
 
-    @property
+    @cached_property
     def lower(self) -> Point:
         return self.encode([low for low, _ in self.bounds])
 
-    @property
+    @cached_property
     def upper(self) -> Point:
         return self.encode([high for _, high in self.bounds])
 
     def values_at(self, point: Point) -> Point:
-        """Like `decode`, but rounding never takes a value past its bound."""
-        return np.clip(self.decode(point), *np.array(self.bounds).reshape(-1, 2).T)
+        """Like `decode`, but a value within rounding of a bound, or past it, is the bound."""
+        (low, high), lower, upper = np.array(self.bounds).T, self.lower, self.upper
+        slack = 1e-13 * (upper - lower)
+        value = np.where(point <= lower + slack, low, self.decode(point))
+        return np.where(point >= upper - slack, high, value)
 
     def typical(self, conditions: Conditions, rate: Any) -> tuple[Point, Point]:
         """Each neuron's range of starts, low and high, given conditions and rates by neuron."""
