@@ -52,10 +52,10 @@ def run_on_cluster(
             if not running:
                 return
             try:
-                finished = wait(list(running), timeout=5, return_when="FIRST_COMPLETED").done
+                waited: Any = wait(list(running), timeout=5, return_when="FIRST_COMPLETED")
             except TimeoutError:
                 continue  # more workers may have joined
-            for future in finished:
+            for future in waited.done:
                 refusal, result = future.result()
                 if refusal:
                     raise InputError(refusal)

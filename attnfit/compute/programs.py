@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import jax
 # XLA's older CPU code generator compiles these loops in two thirds of the time, and they run no
 # slower. Other versions may not know the option.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if version("jaxlib") == "0.10.2" else {}
-program: Any = partial(eqx.filter_jit, compiler_options=_OPTIONS)
+program: Any = partial(cast(Any, eqx.filter_jit), compiler_options=_OPTIONS)
 """`eqx.filter_jit` for a whole program, which no other compiled code calls."""
 
 _lock = threading.Lock()

@@ -55,7 +55,7 @@ def split_neurons(table: Table, extra: Sequence[str] = ()) -> list[Neuron]:
     amount = frame["count" if counted else "rate"].to_numpy(float)
     duration = frame["duration"].to_numpy(float) if counted else np.ones(len(frame))
     given_sem, given_trials = (
-        frame[name].to_numpy(float) if name in frame and frame[name].notna().any() else None
+        frame[name].to_numpy(float) if name in frame and frame.loc[:, name].notna().any() else None
         for name in ("sem", "n_trials")
     )
     are_means = not counted and (given_sem is not None or given_trials is not None)

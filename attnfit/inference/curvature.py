@@ -60,7 +60,7 @@ def curvature_estimates(
     """
     reach = quantile * np.sqrt(np.diag(covariance))
     open_low, open_high = point - reach < space.lower, point + reach > space.upper
-    rival_low, rival_high = (rivals < -1.5 * reach).any(0), (rivals > 1.5 * reach).any(0)
+    rival_low, rival_high = rivals.min(0) < -1.5 * reach, rivals.max(0) > 1.5 * reach
     open_low, open_high = open_low | rival_low, open_high | rival_high
     # A parabola says nothing this far from its vertex.
     undetermined = (open_low & open_high) | (reach > 1.5 * unit)

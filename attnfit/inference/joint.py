@@ -111,7 +111,7 @@ class JointProblem:
     name = "joint"
 
     def __init__(
-        self, model: ModelLike, data: Sequence[Any], shared: str | Iterable[str], **posed: Any
+        self, model: ModelLike, data: Any, shared: str | Iterable[str], **posed: Any
     ) -> None:
         loaded = load_model(model)
         names = parameter_names(loaded, shared)
@@ -282,6 +282,7 @@ class _Layout:
                 score = scores(
                     problem, neuron, predicted[row, : len(neuron)], losses[row] * variance
                 )
+                score |= {"aicc": None, "bic": None} | starts
                 parts[id(result)].fits[index] = NeuronFit(
                     neuron.name,
                     status,
@@ -289,7 +290,7 @@ class _Layout:
                     covariance=covariance[np.ix_(slots[row], slots[row])].tolist()
                     if status == "converged"
                     else None,
-                    **(score | {"aicc": None, "bic": None} | starts),
+                    **score,
                 )
                 points += problem.noise.sample_size(neuron)
                 apart += (result.fits[index].loss or 0.0) / variance

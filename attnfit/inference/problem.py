@@ -114,7 +114,8 @@ class Problem:
             costly = len(self.neurons) > 1 and self.model.draft() is not None
             starts = 1 if self.model.stochastic else 8 if costly else 32
         given = {name: value for name, value in given.items() if value is not None}
-        return FitOptions(starts, **({"precision": self.model.precision} | given))
+        given.setdefault("precision", self.model.precision)
+        return FitOptions(starts, **given)
 
     @property
     def name(self) -> str:

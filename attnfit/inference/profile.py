@@ -100,9 +100,8 @@ def with_profiles(
     progress: Progress,
 ) -> dict[int, NeuronFit]:
     """The fits of the neurons that converged, with profile intervals; `found` is by row."""
-    optima = {
-        row: take(found, row) for row in np.flatnonzero(found.best.status == Status.CONVERGED)
-    }
+    converged: list[int] = np.flatnonzero(found.best.status == Status.CONVERGED).tolist()
+    optima = {row: take(found, row) for row in converged}
     fits: dict[int, NeuronFit] = {}
     for restart in range(MOST_RESTARTS + 1):
         walks, better = _walk(problem, indices, members, optima, options, progress)

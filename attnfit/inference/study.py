@@ -184,7 +184,9 @@ class Study:
         # The range takes in the model's own value, such as a fit's, unless that is a bare default.
         own = np.clip(self.centre, *np.array(space.bounds).T)
         own = np.where(
-            [d.scale and d.default == v for d, v in zip(space.declared, own, strict=True)], low, own
+            [bool(d.scale) and d.default == v for d, v in zip(space.declared, own, strict=True)],
+            low,
+            own,
         )
         spans = zip(np.minimum(low, own).tolist(), np.maximum(high, own).tolist(), strict=True)
         return dict(zip(self.names, spans, strict=True)) | dict(stated)

@@ -1,6 +1,6 @@
 """Arithmetic that keeps its gradients finite at the edges where data lie."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax
@@ -35,7 +35,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, A
     terms = [
         s * t for s, t in zip(slopes, tangents, strict=True) if not isinstance(t, SymbolicZero)
     ]
-    return value, sum(terms[1:], terms[0])
+    return value, reduce(jnp.add, terms)
 
 
 def circular_distance(a: ArrayLike, b: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:

@@ -22,7 +22,7 @@ class Equilibrium(NamedTuple):
     def stable(self) -> Bool[np.ndarray, "*conditions"]:
         """With equal time constants, the system's eigenvalues are −1 ± √(the loop's)."""
         loop = np.linalg.eigvals(np.nan_to_num(np.asarray(self.loop_jacobian, float)))
-        return np.asarray(self.reached) & (np.sqrt(loop + 0j).real.max(-1) < 1)
+        return np.asarray(self.reached) & (np.real(np.sqrt(loop + 0j)).max(-1) < 1)
 
     def notices(self, remedy: str) -> list[str]:
         reached = np.asarray(self.reached)

@@ -71,7 +71,8 @@ def write_book(result: Result, path: Path, most: int, progress: Progress) -> Non
         for first in range(0, len(shown), per_page):
             progress("Drawing", first, len(shown))
             # Fixed margins: a layout engine would take most of the time.
-            page = Figure(figsize=(8.3, 11.7), layout="none")
+            page = Figure(figsize=(8.3, 11.7))
+            page.set_layout_engine("none")
             grid = page.add_gridspec(
                 ROWS, COLUMNS, left=0.08, right=0.97, top=0.93, bottom=0.12, wspace=0.3, hspace=0.45
             )

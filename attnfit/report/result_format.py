@@ -71,8 +71,8 @@ def _table_from(saved: Mapping[str, Any]) -> Table:
     frame = pd.DataFrame(saved["columns"], index=range(saved["rows"]))
     frame = frame.assign(**{str(n): np.nan for n in frame if frame[n].isna().to_numpy().all()})
     described = {key: value for key, value in saved.items() if key not in ("rows", "columns")}
-    lists = {key: tuple(value) for key, value in described.items() if isinstance(value, list)}
-    return Table(frame, **(described | lists))
+    described.update({key: tuple(described[key]) for key in ("notices", "empty_neurons")})
+    return Table(frame, **described)
 
 
 def load_fit(path: str | Path, model: ModelLike | None = None) -> Result:
@@ -117,7 +117,7 @@ def _result_from(saved: Mapping[str, Any], model: ModelLike | None) -> Result:
     posed, fits = saved["problem"], [NeuronFit.from_dict(fit) for fit in saved["fits"]]
     values = posed["set"] | posed["settings"]
     if model is None and posed["origin"] is None and saved["model"] in MODELS:
-        model = saved["model"]
+        model = str(saved["model"])
     elif model is None:
         model, values = _absent_model(saved["model"], posed, fits[0]), posed["set"]
     problem = Problem(

@@ -52,7 +52,7 @@ def command(
     described = ranked.columns[1:-2]
     shown = [
         "row",
-        *(c for c in described if ranked[c].nunique(dropna=False) > 1),
+        *(c for c in described if ranked.loc[:, c].nunique(dropna=False) > 1),
         *ranked.columns[-2:],
     ]
     rows = ranked.loc[:, shown].head(ROWS_SHOWN).to_numpy(float).tolist()
