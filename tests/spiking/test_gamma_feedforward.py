@@ -1,4 +1,3 @@
-import json
 from pathlib import Path
 
 import equinox as eqx
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from attnfit import InputError, Problem, read_table, simulate
+from attnfit import InputError, Problem, load_result, read_table, simulate
 from attnfit.data.catalogue import dataset_names
 from attnfit.inference.simulation import prepared
 from attnfit.models.spiking.gamma_feedforward import FITTED, GammaFeedforward
@@ -26,8 +25,8 @@ def activity():
 
 
 def test_the_printed_values_give_neurons_rates_and_no_competition(activity):
-    # NEURON's rates, from `python -m benchmarks.gamma`; the margins are three standard errors.
-    np.testing.assert_allclose(activity.output.mean(-1), [7.5, 13.7, 18.4], atol=1.5)
+    # NEURON's rates, from `python -m benchmarks.gamma`; margins of about 3 standard errors.
+    np.testing.assert_allclose(activity.output.mean(-1), [7.59, 13.59, 18.49], atol=1.5)
     np.testing.assert_allclose(activity.interneuron.mean(-1), [0.1, 0, 11.5], atol=0.5)
 
 
@@ -62,10 +61,12 @@ def test_surrogate_gradients_are_near_finite_differences():
         return model.predict(THREE[2:])[0]
 
     # The printed values, which are not those at which the surrogate was chosen.
-    values, compiled = jnp.array([1.71, 0.84, 4.5, 5.0]), jax.jit(rate)
+    values, compiled = jnp.array([1.71, 0.84, 4.5, 5.0]), jax.jit(jax.value_and_grad(rate))
     steps = jnp.diag(values * jnp.array([0.1, 0.04, 0.15, 0.15]))
-    differences = [(compiled(values + h) - compiled(values - h)) / (2 * h.sum()) for h in steps]
-    np.testing.assert_allclose(jax.jit(jax.grad(rate))(values), differences, rtol=0.35)
+    differences = [
+        (compiled(values + h)[0] - compiled(values - h)[0]) / (2 * h.sum()) for h in steps
+    ]
+    np.testing.assert_allclose(compiled(values)[1], differences, rtol=0.35)
 
 
 @pytest.mark.full
@@ -170,16 +171,10 @@ def test_a_fit_recovers_a_conductance_from_simulated_rates(activity):
     assert fit.values["g_nonpref_output"] == pytest.approx(1.52, abs=0.04)
 
 
-def reference_fit():
-    file = Path(__file__).parents[2] / "fits" / "reference" / "zeitler2008" / "result.json"
-    (fit,) = json.loads(file.read_text())["fits"]
-    return fit["status"], {name: p["value"] for name, p in fit["parameters"].items()}
-
-
 def test_the_fitted_set_is_the_committed_fit():
-    status, values = reference_fit()
-    assert status == "converged"
-    assert GammaFeedforward.fitted().values() == pytest.approx(values, abs=1e-4)
+    (fit,) = load_result(Path(__file__).parents[2] / "fits" / "reference" / "zeitler2008").fits
+    assert fit.converged
+    assert GammaFeedforward.fitted().values() == pytest.approx(fit.values, abs=1e-4)
 
 
 @pytest.mark.full
@@ -188,7 +183,6 @@ def test_a_fit_from_the_printed_values_meets_table_1_on_fresh_seeds():
     assert result.fits[0].status == "converged"
     model = result.model_for().with_seed(12345).replace(trials=256)
     output = np.asarray(model.predict(CONDITIONS)).reshape(2, 7)
-    print(result.fits[0].values, output, np.sqrt(((output - PUBLISHED[0]) ** 2).mean()))
     assert np.sqrt(((output - PUBLISHED[0]) ** 2).mean()) <= 0.48
     assert all((gaps > 0).all() for gaps in effects(output[0]).values())
 

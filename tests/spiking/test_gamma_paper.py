@@ -51,7 +51,10 @@ def test_a_point_of_the_map_works_if_any_inhibition_does():
 
 
 def test_a_short_reproduction_draws_every_figure_and_withholds_close_verdicts(monkeypatch):
-    size = Size(table_batches=3, trials=2, duration_ms=1024, map_offsets=(0.0,), map_trials=2)
+    size = Size(table_batches=3, trials=2, duration_ms=1024, map_offsets=(0.0,))
+    # The map's two programs are left to the full-size test.
+    point = MapPoint(0.55, 0.84, scattered(table_1()[1][0, 1], 0.2)[None], 16.0)
+    monkeypatch.setattr(experiments, "_map_point", lambda model, conditions: point)
     monkeypatch.setattr(paper, "QUICK", size)
     ticks = []
     found = paper.reproduce(quick=True, progress=lambda _, done, total: ticks.append(done / total))
