@@ -179,6 +179,11 @@ def test_rates_depend_on_the_seed_alone_and_attention_raises_them():
     assert (rates[0] > rates[1]).all()
 
 
+def test_a_run_can_be_split_by_its_first_trial():
+    later = SHORT.replace(first_trial=1).trial_rates(PAIR)
+    np.testing.assert_array_equal(later[:, 0], SHORT.trial_rates(PAIR)[:, 1])
+
+
 def test_gradients_agree_between_modes_and_with_finite_differences():
     few = SHORT.specialize(PAIR, ["top_down_e", "mt_ie", "gain"])
     assert few.few_move

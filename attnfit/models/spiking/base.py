@@ -36,6 +36,8 @@ class SpikingModel(Model):
 
     seed: UInt32[Array, ""] = eqx.field(default=0, converter=_as_seed)
     """Traced like a parameter, so a new seed compiles nothing."""
+    first_trial: UInt32[Array, ""] = eqx.field(default=0, converter=_as_seed, repr=False)
+    """The number of the first trial, so that a run can be split between devices."""
     trials: int = setting(8, about="simulated trials per condition", bounds=(1, 1e6))
     dt_ms: float = setting(0.1, unit="ms", about="time step", bounds=(0.005, 1.0))
 

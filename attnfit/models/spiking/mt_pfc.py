@@ -239,7 +239,7 @@ class MtPfc(SpikingModel):
         return Periods(*(round(end / self.tick_ms) for end in np.cumsum(lengths)))
 
     def trial_seeds(self) -> UInt32[Array, " trials"]:
-        return noise.substream(self.seed, noise.counters(self.trials))
+        return noise.substream(self.seed, self.first_trial + noise.counters(self.trials))
 
     def population_rates(
         self, conditions: Conditions
@@ -273,7 +273,7 @@ class MtPfc(SpikingModel):
         """Enough for a derivative in reverse mode, which needs the most."""
         scenes, grid, t = self._scene_count(conditions), 4 * CELLS, self.periods
         checkpoints = (t.end - t.delay) * self.tick_ms / self.dt_ms / CHECKPOINT_STEPS
-        per_network = (5 * checkpoints + 12 * CHECKPOINT_STEPS) * grid
+        per_network = (10 * checkpoints + 24 * CHECKPOINT_STEPS) * grid
         per_trial = (10 + 2 * scenes + len(conditions)) * grid
         return int(per_network * max(scenes, NETWORKS_AT_ONCE) + per_trial * self.trials)
 
@@ -288,7 +288,7 @@ class MtPfc(SpikingModel):
         bump, cued = holds_bump(np.asarray(rates)[:, :, PFC]), np.asarray(scenes.cued)
         failed, false = (~bump[cued]).any(0).sum(), bump[~cued].any(0).sum()
         found = [
-            (failed, "held no bump after the cue, so attention had no effect"),
+            (failed, "held no bump after the cue (a longer cue_ms may start one)"),
             (false, "held a bump without a cue, which acts as attention"),
         ]
         return [
