@@ -39,10 +39,10 @@ DIFFERENCES = {
     "mt_ie": (0.05, 16),
     "mt_ei_nmda": (0.15, 16),
     "bottom_up": (0.4, 64),
-    "pfc_ee_nmda": (0.01, 32),
-    "pfc_ie": (0.01, 32),
+    "pfc_ee_nmda": (0.003, 64),
+    "pfc_ie": (0.003, 64),
 }
-"""Each parameter's relative step, and the trials that bring its sampling error to a few percent."""
+"""Each parameter's relative step, and its trials. PFC's bump does not survive long steps."""
 TOLERANCE = 0.35
 
 
@@ -126,7 +126,8 @@ def compare(point: dict[str, float]) -> list[float]:
         held = holds_bump(up[:, 1]) & holds_bump(down[:, 1])
         differences = (up - down)[held, 0].mean(-1) / (2 * share * value)
         surrogate = np.asarray(surrogates[name])[holds_bump(np.asarray(pfc))]
-        errors.append(surrogate.mean() / differences.mean() - 1)
+        enough = held.sum() >= 8
+        errors.append(surrogate.mean() / differences.mean() - 1 if enough else np.nan)
         print(f"{name:18}{shown(differences)}{shown(surrogate)}{errors[-1]:+9.0%}{held.sum():8}")
     return errors
 
@@ -139,7 +140,9 @@ def main() -> None:
         print(f"\n{label}\n{'':18}{'differences':>16}{'surrogate':>16}{'error':>9}{'trials':>8}")
         errors += compare(point)
     if not np.abs(errors).max() <= TOLERANCE:
-        raise SystemExit(f"A surrogate gradient is off by more than {TOLERANCE:.0%}.")
+        raise SystemExit(
+            f"A surrogate gradient is over {TOLERANCE:.0%} off, or has too few trials."
+        )
 
 
 if __name__ == "__main__":
