@@ -1,6 +1,6 @@
 """Which model `compare` picks for neurons simulated from each rate model.
 
-python -m benchmarks.confusion [NEURONS_PER_MODEL]
+python -m benchmarks.confusion [TRIALS [NEURONS_PER_MODEL]]
 """
 
 import sys
@@ -34,12 +34,13 @@ def design() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names.split())
 
 
-def confusion(models: list[str], neurons: int) -> pd.DataFrame:
+def confusion(trials: int = 20, neurons: int = 20) -> pd.DataFrame:
     """Rows generate; columns count the neurons for which a model has the lowest AICc."""
     from attnfit import compare
 
+    models = list(TRUTHS)
     frames = [
-        simulated_population(model, design(), varied(TRUTHS[model], neurons, seed), seed)
+        simulated_population(model, design(), varied(TRUTHS[model], neurons, seed), seed, trials)
         for seed, model in enumerate(models)
     ]
     frame = pd.concat(
@@ -52,4 +53,4 @@ def confusion(models: list[str], neurons: int) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(confusion(list(TRUTHS), int(sys.argv[1]) if sys.argv[1:] else 20).to_string())
+    print(confusion(*map(int, sys.argv[1:])).to_string())

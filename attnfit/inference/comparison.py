@@ -262,9 +262,9 @@ def _rank(
         standing.aicc, standing.bic = (sum(row[key] for row in own) for key in ("aicc", "bic"))
         standing.r2, standing.cv_r2 = (_mean([row[key] for row in own]) for key in ("r2", "cv_r2"))
         if left_out := len(everyone) - len(common):
-            notes.append(f"{left_out} neurons left out")
+            notes.append(f"{left_out} of the neurons left out")
         if unconverged := sum(row["unconverged"] for row in own):
-            notes.append(f"{unconverged} fits or folds did not converge")
+            notes.append(f"{unconverged} of its fits and folds did not converge")
         standing.note = "; ".join(notes)
     ordered = sorted(standings.values(), key=lambda s: np.inf if s.aicc is None else s.aicc)
     for standing in ordered[: len(rows)]:

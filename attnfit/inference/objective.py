@@ -43,7 +43,14 @@ class NeuronObjective(eqx.Module):
         self, point: Float[Array, " free"], data: tuple[Conditions, Observed]
     ) -> Evaluation:
         conditions, observed = data
-        predicted, jacobian = self._linearize(point, conditions)
+        return self.score(*self.linearize(point, conditions), observed)
+
+    def score(
+        self,
+        predicted: Float[Array, " conditions"],
+        jacobian: Float[Array, "conditions free"],
+        observed: Observed,
+    ) -> Evaluation:
         loss, slope = jax.value_and_grad(lambda p: self.noise.deviance(p, observed).sum())(
             predicted
         )
@@ -51,7 +58,7 @@ class NeuronObjective(eqx.Module):
         curvature = 2 * jacobian.T @ (weight[:, None] * jacobian)
         return Evaluation(loss, slope @ jacobian, curvature, predicted, jacobian)
 
-    def _linearize(
+    def linearize(
         self, point: Float[Array, " free"], conditions: Conditions
     ) -> tuple[Float[Array, " conditions"], Float[Array, "conditions free"]]:
         def response(point: Array, condition: Conditions) -> Scalar:

@@ -16,6 +16,7 @@ from attnfit.data.table import Table
 from attnfit.errors import InputError
 from attnfit.inference.notices import table_notices
 from attnfit.inference.problem import model_for_table
+from attnfit.inference.trials import mean_over_trials
 from attnfit.models.base import Model
 from attnfit.models.registry import ModelLike
 
@@ -86,6 +87,12 @@ def _by_row(
     with computing_in(model.precision):
         special = model.specialize(distinct, ())
     total = len(distinct)
+    if model.stochastic:  # a network shares work between its conditions, so it takes them all
+
+        def on_device(share: Model) -> Array:
+            return function(*cast((share, distinct, *more), model.precision))
+
+        return np.asarray(mean_over_trials(on_device, special, model.precision)[row_of], float)
 
     def run_all(size: int) -> np.ndarray:
         def run(first: int) -> Array:
@@ -94,7 +101,6 @@ def _by_row(
 
         return np.concatenate(list(map_blocks(run, range(0, total, size), model.precision)))
 
-    # A spiking network shares work between its conditions, so it takes them all at once.
     most = batch_size(special.working_bytes(distinct[:1]), total, MOST_CONDITIONS_AT_ONCE)
-    size = total if model.stochastic else min(total, max(most, 32))
+    size = min(total, max(most, 32))
     return np.asarray(halving(run_all, size)[row_of], float)

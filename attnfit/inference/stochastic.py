@@ -25,6 +25,7 @@ from attnfit.inference.result import Estimate, NeuronFit
 from attnfit.inference.search import take
 from attnfit.inference.space import Point
 from attnfit.inference.summary import all_estimates, r_squared, scores, unfitted, wrap_angles
+from attnfit.inference.trials import mean_over_trials
 from attnfit.progress import Progress
 
 STEPS = 40
@@ -193,8 +194,8 @@ def fit_stochastic(problem: Problem, options: FitOptions, progress: Progress) ->
 
 
 @eqx.filter_jit
-def _evaluate(objective: NeuronObjective, point: Array, data: Any) -> Evaluation:
-    return objective.evaluate(point, data)
+def _linearize(objective: NeuronObjective, point: Array, data: Any) -> tuple[Array, Array]:
+    return objective.linearize(point, data[0])
 
 
 @eqx.filter_jit
@@ -213,13 +214,19 @@ def _fit_neuron(problem: Problem, index: int, options: FitOptions, progress: Pro
 
     def run(program: Callable[..., Any], point: Point, seed: int) -> Any:
         model = problem.objective.model.with_seed(first_seed + seed)  # pyright: ignore[reportAttributeAccessIssue]
-        objective = replace(problem.objective, model=model)
-        return jax.device_get(program(*cast((objective, point, data), options.precision)))
+
+        def on_device(share: Any) -> Any:
+            objective = replace(problem.objective, model=share)
+            return program(*cast((objective, point, data), options.precision))
+
+        return mean_over_trials(on_device, model, options.precision)
 
     def descend_from(start: int) -> Descent:
         def evaluate(point: Point, step: int) -> Evaluation:
             progress("Surrogate-gradient steps", start * max_steps + step, len(starts) * max_steps)
-            return run(_evaluate, point, SCORING_SEEDS + step)
+            predicted, jacobian = run(_linearize, point, SCORING_SEEDS + step)
+            observed = cast(data[1], options.precision)
+            return jax.device_get(problem.objective.score(predicted, jacobian, observed))
 
         limits = (space.lower, space.upper)
         return descend_noisily(evaluate, starts[start], limits, unit, rule, max_steps)

@@ -31,7 +31,7 @@ def comparison_document(comparison: Comparison) -> dict[str, Any]:
 
 def comparison_report(comparison: Comparison) -> Group:
     def spread(value: float | None, error: float | None, digits: int) -> str:
-        return "–" if value is None else f"{value:+.{digits}f} ± {error:.{digits}f}"
+        return "–" if value is None else f"{value:+.{digits}f}±{error:.{digits}f}"
 
     def row(s: Standing) -> list[Any]:
         best = s.verdict == "best"
@@ -50,12 +50,14 @@ def comparison_report(comparison: Comparison) -> Group:
     for dataset in dict.fromkeys(s.dataset for s in comparison.ranking):
         own = [s for s in comparison.ranking if s.dataset == dataset]
         header = ["Model", "k", "AICc", "BIC", "ΔAICc", "CV R²", "ΔCV R²", ""]
-        parts += [Text(dataset, style="bold"), grid(header, map(row, own))]
-        for s in own:
-            if s.cannot_express:
-                parts.append(Text(f"* {s.model} cannot express {', '.join(s.cannot_express)}."))
-            if s.note:
-                parts.append(Text(f"{s.model}: {s.note}."))
+        table = grid(header, map(row, own))
+        table.show_edge, table.padding, table.columns[0].no_wrap = False, (0, 0), True
+        parts += [Text(dataset, style="bold"), table]
+        for columns in dict.fromkeys(tuple(s.cannot_express) for s in own if s.cannot_express):
+            blind = ", ".join(s.model for s in own if tuple(s.cannot_express) == columns)
+            parts.append(Text(f"* Cannot express {', '.join(columns)}: {blind}."))
+        parts += [Text(f"{s.model}: {s.note}.") for s in own if s.note]
+        parts.append(Text())
     return Group(*parts, Text("Differences are from the first model, ± their standard error."))
 
 

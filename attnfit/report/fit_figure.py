@@ -50,16 +50,12 @@ def fit_figure(result: Result, index: int) -> Figure:
         axes[i].set_ylabel(panels.response_label(table) if i % columns == 0 else "")
         panels.style_axis(axes[i], layout, table)
     panels.draw_data(axes, layout, result.problem.neurons[index])
-    panels.draw_model(axes, layout, fit.predicted, model_curves(result, {index: layout}, 60)[index])
+    curves = model_curves(result, {index: layout}, 60)[index]
+    panels.draw_model(axes, layout, fit.predicted, curves)
     if count == 1:
-        model = (
-            "model with 95% band"
-            if axes[0].collections[len(layout.series) * has_sem :]
-            else "model"
-        )
-        axes[0].set_title(
-            f"Points: data{' ± SEM' * has_sem}. Lines: {model}.", fontsize=8, color=GREY
-        )
+        band = " with 95% band" if any(curves) and fit.covariance is not None else ""
+        key = f"Points: data{' ± SEM' * has_sem}. {'Lines' if any(curves) else 'Dashes'}: model{band}."
+        axes[0].set_title(key, fontsize=8, color=GREY)
     handles, labels = panels.legend_entries(axes)
     if count == 1 and 0 < len(labels) <= 3 and max(map(len, labels)) < 25:
         axes[0].legend(handles, labels)

@@ -42,7 +42,9 @@ def as_text(renderable: Any) -> str:
 
 def title(result: Result, fit: NeuronFit | None = None) -> str:
     neuron = f", neuron {fit.neuron}" if fit is not None and fit.neuron else ""
-    return f"{result.problem.model.label()} on {result.problem.table.name}{neuron}"
+    table = result.problem.table
+    simulated = " (simulated)" if table.provenance.get("kind") == "model-output" else ""
+    return f"{result.problem.model.label()} on {table.name}{simulated}{neuron}"
 
 
 def loss_name(result: Result, index: int) -> str:
@@ -86,15 +88,18 @@ def _fixed(result: Result) -> Text:
 
 
 def _neuron_report(result: Result) -> Group:
-    (fit,) = result.fits
+    (fit,), model = result.fits, result.problem.model
     scores = (
         f"R² {number(fit.r2)}   {loss_name(result, 0)} {number(fit.loss)}   AICc {number(fit.aicc)}"
-        f"   {fit.n_points} points, {len(result.problem.space)} free parameters\n"
-        f"{fit.starts_agreeing} of {len(fit.start_losses)} starts agree on this optimum"
+        f"   {fit.n_points} points, {len(result.problem.space)} free parameters"
     )
+    if len(fit.start_losses) > 1:
+        scores += f"\n{fit.starts_agreeing} of {len(fit.start_losses)} starts agree on this optimum"
     return Group(
         Text(f"{title(result, fit)}: {fit.status}", style="bold"),
-        estimates_grid(result.problem.model, fit.parameters, result.options.intervals),
+        estimates_grid(
+            model, fit.parameters, "none" if model.stochastic else result.options.intervals
+        ),
         Text(scores if fit.loss is not None else "There is no fit."),
         _fixed(result),
     )

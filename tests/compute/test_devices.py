@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 
-from attnfit import InputError, Problem
+from attnfit import InputError, Problem, simulate
 from attnfit.compute import devices
 from attnfit.compute.precision import cast, computing_in
 from attnfit.inference import diagnosis, search
@@ -20,7 +20,7 @@ from tests.simulated import FREE, means, population
 ON_FOUR_DEVICES = """
 import json, sys
 import jax
-from attnfit import Problem
+from attnfit import Problem, simulate
 from attnfit.inference import search
 used, compiled = set(), search.compiled
 def recording(*arguments):
@@ -29,19 +29,22 @@ def recording(*arguments):
     return outcome
 search.compiled = recording
 fits = Problem("contrast-gain", sys.argv[1], sys.argv[2]).fit().fits
-print(json.dumps({"devices": len(used), "predicted": [fit.predicted for fit in fits]}))
+rates = simulate("gamma-feedforward", *json.loads(sys.argv[3])).tolist()
+print(json.dumps({"devices": len(used), "predicted": [f.predicted for f in fits], "rates": rates}))
 """
 
 
 def test_four_devices_give_the_fit_of_one(tmp_path):
     population(24).to_csv(file := tmp_path / "simulated.csv", index=False)
-    command = [sys.executable, "-c", ON_FOUR_DEVICES, file, ",".join(FREE)]
+    spiking = {"direction": [0, 180]}, {"trials": 2, "duration_ms": 500}
+    command = [sys.executable, "-c", ON_FOUR_DEVICES, file, ",".join(FREE), json.dumps(spiking)]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     four = json.loads(
         subprocess.run(command, env=environment, capture_output=True, check=True).stdout
     )
     one = Problem("contrast-gain", file, FREE).fit().fits
     assert four["devices"] == 4
+    assert four["rates"] == pytest.approx(simulate("gamma-feedforward", *spiking).tolist())
     np.testing.assert_allclose(four["predicted"], [fit.predicted for fit in one], rtol=1e-6)
 
 

@@ -238,7 +238,8 @@ class GammaFeedforward(SpikingModel):
             samples *= self.settle_ms + self.duration_ms
             require_memory(12 * samples, f"Recording traces of {self.label()}")
         wiring, drive = jax.tree.map(lambda x: jnp.asarray(x, float), (wiring, drive))
-        return _run(wiring, drive, self.plan(), jnp.asarray(self.seed), self.trials, traces)
+        seed, first = jnp.asarray(self.seed), jnp.asarray(self.first_trial)
+        return _run(wiring, drive, self.plan(), seed, first, self.trials, traces)
 
     def trial_rates(self, conditions: Conditions) -> Float[Array, "conditions trials"]:
         n = len(conditions)
@@ -364,11 +365,13 @@ def _first_twins(conditions: Conditions) -> Int[Array, " conditions"]:
 
 @eqx.filter_jit
 def _run(
-    wiring: Wiring, drive: Drive, plan: Plan, seed: Array, trials: int, traces: bool
+    wiring: Wiring, drive: Drive, plan: Plan, seed: Array, first: Array, trials: int, traces: bool
 ) -> Activity:
     batch = min(trials, _BATCH)
     numbers = jnp.arange(math.ceil(trials / batch) * batch, dtype=jnp.uint32).reshape(-1, batch)
-    batches = jax.lax.map(lambda n: run_network(wiring, drive, plan, seed, n, traces), numbers)
+    batches = jax.lax.map(
+        lambda n: run_network(wiring, drive, plan, seed, n, traces), first + numbers
+    )
 
     def joined(x: Array) -> Array:
         return jnp.moveaxis(x, 0, 1).reshape(x.shape[1], -1, *x.shape[3:])[:, :trials]
