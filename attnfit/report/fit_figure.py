@@ -54,7 +54,8 @@ def fit_figure(result: Result, index: int) -> Figure:
     panels.draw_model(axes, layout, fit.predicted, curves)
     if count == 1:
         band = " with 95% band" if any(curves) and fit.covariance is not None else ""
-        key = f"Points: data{' ± SEM' * has_sem}. {'Lines' if any(curves) else 'Dashes'}: model{band}."
+        marks = "Lines" if any(curves) else "Dashes"
+        key = f"Points: data{' ± SEM' * has_sem}. {marks}: model{band}."
         axes[0].set_title(key, fontsize=8, color=GREY)
     handles, labels = panels.legend_entries(axes)
     if count == 1 and 0 < len(labels) <= 3 and max(map(len, labels)) < 25:

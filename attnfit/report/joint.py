@@ -69,6 +69,11 @@ def joint_figure(result: JointResult) -> Figure:
         score = "" if fit.r2 is None else f": R² {fit.r2:.2f}"
         axes.set_title(literal(f"{table.name} {fit.neuron}".strip()[-30:] + score))
         axes.set_ylabel(panels.response_label(table))
+        handles, labels = panels.legend_entries([axes])
+        if 0 < len(labels) <= 4:
+            low, high = axes.get_ylim()
+            axes.set_ylim(low, high + 0.1 * len(labels) * (high - low))  # room for the legend
+            axes.legend(handles, labels, loc="upper left", fontsize=6, borderpad=0, handletextpad=0)
     heading = f"{result.parts[0].problem.model.label()} with shared {', '.join(result.shared)}"
     figure.suptitle(literal(heading), x=0.01, ha="left", fontsize=9.5)
     return figure
