@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from attnfit.models.parameters import parameter as parameter
     from attnfit.models.parameters import setting as setting
     from attnfit.models.registry import load_model as load_model
+    from attnfit.models.spiking.base import SpikingModel as SpikingModel
     from attnfit.report.result_format import load_result as load_result
 
 _HOMES = {
@@ -48,6 +49,7 @@ _HOMES = {
     "Model": "models.base",
     "Problem": "inference.problem",
     "Result": "inference.result",
+    "SpikingModel": "models.spiking.base",
     "Study": "inference.study",
     "Table": "data.table",
     "compare": "inference.comparison",

@@ -1,10 +1,12 @@
 """The microcircuit's Sobol indices against SALib, and its profiles against lmfit.
 
-python -m benchmarks.sensitivity
+python -m benchmarks.sensitivity [sobol] [profiles]
 
-Both peers run the NumPy model, vectorized over conditions.
+Both peers run the NumPy model; lmfit runs the faster form, vectorized over conditions.
 """
 
+import sys
+from functools import partial
 from typing import Any
 
 import lmfit
@@ -16,35 +18,35 @@ from benchmarks.tools import cpu_seconds
 from tests.models import numpy_microcircuit
 
 
-def residuals(values: dict[str, float], problem: Any) -> np.ndarray:
+def residuals(values: dict[str, float], problem: Any, vectorized: bool = True) -> np.ndarray:
     (neuron,) = problem.neurons
-    return (numpy_microcircuit.predict(values, problem.conditions, 1e-4) - neuron.rate) / neuron.sem
+    return (
+        numpy_microcircuit.predict(values, problem.conditions, 1e-4, vectorized) - neuron.rate
+    ) / neuron.sem
 
 
 def compare_sobol() -> None:
     from attnfit import Problem, Study, sobol
 
-    problem, study = (
-        Problem("microcircuit", "williford2006"),
-        Study("microcircuit", "williford2006"),
-    )
-    seconds, ours = cpu_seconds(lambda: sobol(study))
-    posed = {"num_vars": len(study.names), "names": study.names, "bounds": [*study.ranges.values()]}
+    problem = Problem("microcircuit", "williford2006")
+    ranges = Study("microcircuit", "williford2006").ranges
+    posed = {"num_vars": len(ranges), "names": list(ranges), "bounds": list(ranges.values())}
 
-    def salib() -> int:
-        samples = salib_sampling.sample(posed, 16, calc_second_order=False, seed=0)
-        points = [dict(zip(study.names, row, strict=True)) for row in samples]
-        losses = np.array([(residuals(point, problem) ** 2).sum() for point in points])
+    def salib(vectorized: bool) -> int:
+        samples = salib_sampling.sample(posed, 8, calc_second_order=False, seed=0)
+        points = [dict(zip(ranges, row, strict=True)) for row in samples]
+        losses = np.array([(residuals(p, problem, vectorized) ** 2).sum() for p in points])
         salib_analysis.analyze(posed, losses, calc_second_order=False, seed=0)
         return len(samples)
 
-    peer_seconds, count = cpu_seconds(salib)
-    each, peer_each = seconds / ours.evaluations, peer_seconds / count
-    print(
-        f"Sobol: {each * 1e3:.2f} CPU ms an evaluation over {ours.evaluations}, compilation "
-        f"included; SALib {peer_each * 1e3:.0f} over {count}: {peer_each / each:.0f} times faster",
-        flush=True,
-    )
+    peers = [np.divide(*cpu_seconds(partial(salib, vectorized))) for vectorized in (False, True)]
+    print("SALib: {:.0f} CPU ms an evaluation, {:.0f} vectorized".format(*np.multiply(peers, 1e3)))
+    for precision in ("float64", "float32"):
+        study = Study("microcircuit", "williford2006", precision=precision)
+        seconds, ours = cpu_seconds(partial(sobol, study))
+        each = seconds / ours.evaluations
+        print(f"{precision}: {each * 1e3:.2f} CPU ms, compilation included;", end=" ")
+        print("{:.0f} times faster, {:.0f} vectorized".format(*np.divide(peers, each)), flush=True)
 
 
 def compare_profiles() -> None:
@@ -80,5 +82,5 @@ def chi2_probability(best: Any, moved: Any) -> float:
 
 
 if __name__ == "__main__":
-    compare_sobol()
-    compare_profiles()
+    for part in sys.argv[1:] or ["sobol", "profiles"]:
+        {"sobol": compare_sobol, "profiles": compare_profiles}[part]()

@@ -21,7 +21,7 @@ def show_saved(folder: object) -> None:
 
 
 def show_json(value: Any) -> None:
-    from attnfit.report.files import strict_json
+    from attnfit.files import strict_json
 
     print(strict_json(value))
 

@@ -9,8 +9,8 @@ from filelock import FileLock, Timeout
 from attnfit.cli import console
 from attnfit.compute.devices import using_device
 from attnfit.compute.work import Compute
+from attnfit.files import writable_folder
 from attnfit.progress import Progress
-from attnfit.report.files import writable_folder
 
 
 @contextlib.contextmanager

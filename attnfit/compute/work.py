@@ -9,8 +9,8 @@ from typing import Any
 
 from attnfit.compute.devices import using_device
 from attnfit.compute.fingerprint import fingerprint, source_fingerprint
+from attnfit.files import atomic, writable_folder
 from attnfit.progress import Progress, silent
-from attnfit.report.files import atomic, writable_folder
 
 Piece = Callable[[Progress], Any]
 """Holds all its own inputs and seeds, and returns plain lists, dictionaries and numbers."""

@@ -215,7 +215,12 @@ class Study:
 
 @program
 def _outputs(measure: Measure, values: Float[Array, "blocks batch varied"]) -> Array:
-    return jax.lax.map(jax.vmap(lambda point: measure(point)[0]), values).ravel()
+    def output(point: Array) -> Array:
+        return measure(point)[0]
+
+    if values.shape[1] == 1:
+        return jax.lax.map(output, values[:, 0])
+    return jax.lax.map(jax.vmap(output), values).ravel()
 
 
 def evaluate_many(
@@ -233,6 +238,7 @@ def evaluate_many(
         return np.concatenate(list(map_blocks(run, range(0, total, steps * batch), precision)))
 
     bytes_each = measure.model.working_bytes(measure.conditions)
-    most = 1 if measure.model.stochastic else 64
+    # On a CPU, solvers run fastest one at a time.
+    most = 1 if measure.model.stochastic or measure.model.draft() is not None else 64
     outputs = halving(run_all, batch_size(bytes_each, total, most))[:total].astype(float)
     return np.where(np.isfinite(outputs), outputs, np.nan)

@@ -8,8 +8,8 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
+from attnfit.files import write_json
 from attnfit.papers.claims import Claim, Reproduction
-from attnfit.report.files import write_json
 from attnfit.report.style import save_figure
 
 _VERDICTS = {True: ("holds", "green"), False: ("FAILS", "bold red"), None: ("undecided", "yellow")}

@@ -10,8 +10,8 @@ from matplotlib.patches import Rectangle
 from rich.console import Group
 from rich.text import Text
 
+from attnfit.files import writable_folder, write_json
 from attnfit.inference.comparison import Comparison, Standing
-from attnfit.report.files import writable_folder, write_json
 from attnfit.report.result_format import FORMAT
 from attnfit.report.saving import folder_name, write_frame
 from attnfit.report.style import house_style, literal, save_figure

@@ -11,8 +11,8 @@ from attnfit.data.neurons import Neuron
 from attnfit.data.raw import printable
 from attnfit.data.table import Table
 from attnfit.errors import InputError, unknown
+from attnfit.files import file_name, writable_folder
 from attnfit.report import panels
-from attnfit.report.files import file_name, writable_folder
 from attnfit.report.layout import Layout, lay_out
 from attnfit.report.style import house_style, literal, save_figure
 

@@ -11,7 +11,7 @@ from rich.text import Text
 from attnfit.data.neurons import Neuron
 from attnfit.data.raw import counted, listed, printable, quoted
 from attnfit.data.table import Table
-from attnfit.report.files import strict_json
+from attnfit.files import strict_json
 
 _MOST_VALUES = 6
 _ROWS_AT_ONCE = 10_000

@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 from rich.console import Group
 from rich.text import Text
 
+from attnfit.files import file_name, writable_folder, write_json
 from attnfit.inference.joint import JointProblem, JointResult
 from attnfit.progress import Progress, silent
 from attnfit.report import panels
 from attnfit.report.curves import model_curves
-from attnfit.report.files import file_name, writable_folder, write_json
 from attnfit.report.fit_figure import layout_of, small_multiples
 from attnfit.report.result_format import FORMAT, result_document
 from attnfit.report.saving import BOOK_NEURONS, fit_folder_name, write_result

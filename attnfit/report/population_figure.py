@@ -8,11 +8,11 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from attnfit.files import atomic
 from attnfit.inference.result import Result
 from attnfit.progress import Progress
 from attnfit.report import panels
 from attnfit.report.curves import model_curves
-from attnfit.report.files import atomic
 from attnfit.report.fit_figure import layout_of, small_multiples
 from attnfit.report.style import BLUE, house_style, literal, plain_log_ticks
 from attnfit.report.tables import title

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from attnfit.compute.fingerprint import fingerprint
+from attnfit.files import file_name, writable_folder, write_csv, write_json
 from attnfit.inference.options import FitOptions
 from attnfit.inference.result import Result
 from attnfit.progress import Progress, silent
-from attnfit.report.files import file_name, writable_folder, write_csv, write_json
 from attnfit.report.result_format import result_document
 
 BOOK_NEURONS = 120

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from rich.console import Group
 from rich.text import Text
 
+from attnfit.files import writable_folder, write_json
 from attnfit.inference.sensitivity import Local, Sensitivity, Sobol, Sweep, sweeps_in_logs
-from attnfit.report.files import writable_folder, write_json
 from attnfit.report.result_format import FORMAT
 from attnfit.report.saving import folder_name, write_frame
 from attnfit.report.style import BLUE, RED, SKY, house_style, literal, plain_log_ticks, save_figure

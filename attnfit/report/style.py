@@ -12,7 +12,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from attnfit.report.files import atomic
+from attnfit.files import atomic
 
 # Okabe and Ito's palette, which readers with colour blindness can tell apart.
 GREY, RED, BLUE, GREEN, ORANGE, PURPLE, SKY = PALETTE = (

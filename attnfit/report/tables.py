@@ -19,7 +19,7 @@ MOST_NEURONS_SHOWN = 40
 
 
 def number(value: Any, digits: int = 4) -> str:
-    return "–" if value is None or value != value else f"{value:.{digits}g}"
+    return "–" if value is None or value != value else f"{value + 0:.{digits}g}"
 
 
 def grid(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:

@@ -40,7 +40,7 @@ def test_a_saved_result_opens_whole_and_reruns(frame, tmp_path):
 
 
 def test_an_infinite_setting_survives_strict_json(tmp_path):
-    from attnfit.report.files import strict_json
+    from attnfit.files import strict_json
     from attnfit.report.result_format import problem_document
 
     problem = Problem("microcircuit", means(), set={"readout_ms": "inf"})

@@ -33,8 +33,8 @@ def command(
 
     from rich.console import Group
 
+    from attnfit.files import writable_folder
     from attnfit.inference.design import rank_conditions
-    from attnfit.report.files import writable_folder
     from attnfit.report.result_format import load_fit
     from attnfit.report.saving import folder_name, write_frame
     from attnfit.report.tables import grid

@@ -21,8 +21,8 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Rerun a model's paper: draw its figures, and judge each of its claims."""
+    from attnfit.files import writable_folder
     from attnfit.report import claims
-    from attnfit.report.files import writable_folder
 
     name = _model_with_a_paper(model)
     variant = ("-quick" if quick else "") + (f"-seed{seed}" if seed else "")

@@ -34,9 +34,9 @@ def command(
     import numpy as np
 
     from attnfit.compute.devices import using_device
+    from attnfit.files import writable_folder
     from attnfit.inference import simulation
     from attnfit.models.parameters import parse_number
-    from attnfit.report.files import writable_folder
     from attnfit.report.saving import folder_name, write_frame
     from attnfit.report.tables import grid
 
