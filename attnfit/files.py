@@ -17,6 +17,8 @@ import numpy as np
 
 from attnfit.errors import InputError
 
+_JSON_BLOCK = 500
+
 
 def writable_folder(folder: str | Path) -> Path:
     """Make `folder` and prove that it takes files, before any long work."""
@@ -70,8 +72,25 @@ def strict_json(value: Any, indent: int | None = None) -> str:
 
 
 def write_json(path: Path, value: Any, indent: int | None = 1) -> None:
+    """Without `indent` it is written piece by piece, so a large result is never copied whole."""
     with atomic(path) as file:
-        file.write(strict_json(value, indent).encode() + b"\n")
+        for piece in _json_pieces(value) if indent is None else [strict_json(value, indent)]:
+            file.write(piece.encode())
+        file.write(b"\n")
+
+
+def _json_pieces(value: Any) -> Iterator[str]:
+    if isinstance(value, Mapping) and value:
+        for i, (key, item) in enumerate(value.items()):
+            yield f"{', ' if i else '{'}{json.dumps(str(key))}: "
+            yield from _json_pieces(item)
+        yield "}"
+    elif (isinstance(value, list) or getattr(value, "ndim", 0) == 1) and len(value) > _JSON_BLOCK:
+        for first in range(0, len(value), _JSON_BLOCK):
+            yield (", " if first else "[") + strict_json(value[first : first + _JSON_BLOCK])[1:-1]
+        yield "]"
+    else:
+        yield strict_json(value)
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -28,8 +28,8 @@ def fit_problem(
 
     spans = neuron_spans(problem, options.starts * (8 if options.intervals == "profile" else 1))
     pieces = [(last - first, partial(piece, first, last)) for first, last in spans]
-    saved = compute.run("Fitting neurons", (problem.identity, options), pieces, progress)
-    fits = [NeuronFit.from_dict(fit) for part in saved for fit in part]
+    parts = compute.run("Fitting neurons", (problem.identity, options), pieces, progress, _as_fits)
+    fits = [fit for part in parts for fit in part]
     if options.intervals == "bootstrap" and not problem.model.stochastic:
         from attnfit.inference.bootstrap import with_bootstrap
 
@@ -63,6 +63,10 @@ def neuron_spans(problem: Problem, descents_each: int) -> list[tuple[int, int]]:
 
 def _fit_piece(problem: Problem, options: FitOptions, progress: Progress) -> list[dict[str, Any]]:
     return [fit.to_dict() for fit in fit_neurons(problem, options, progress)]
+
+
+def _as_fits(saved: list[dict[str, Any]]) -> list[NeuronFit]:
+    return [NeuronFit.from_dict(fit) for fit in saved]
 
 
 def fit_neurons(problem: Problem, options: FitOptions, progress: Progress) -> list[NeuronFit]:

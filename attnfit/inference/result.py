@@ -1,5 +1,6 @@
 """What a fit found."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -74,7 +75,8 @@ class NeuronFit:
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
         parameters = {name: Estimate.from_dict(p) for name, p in saved["parameters"].items()}
-        return cls(**{**saved, "parameters": parameters})
+        statuses = list(map(sys.intern, saved["start_statuses"]))  # a population has many
+        return cls(**{**saved, "parameters": parameters, "start_statuses": statuses})
 
 
 @dataclass(frozen=True, eq=False)

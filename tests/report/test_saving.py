@@ -9,9 +9,11 @@ import pandas as pd
 import pytest
 
 from attnfit import InputError, Problem, load_result, read_table
+from attnfit.files import strict_json, write_json
 from attnfit.report.curves import model_curves
 from attnfit.report.fit_figure import layout_of
 from attnfit.report.layout import lay_out
+from attnfit.report.result_format import problem_document
 from tests.simulated import FREE, contrast_gain, counts, means, population, values
 
 OWN_MODEL = """
@@ -39,10 +41,18 @@ def test_a_saved_result_opens_whole_and_reruns(frame, tmp_path):
     assert reopened.rerun().fits == result.fits
 
 
-def test_an_infinite_setting_survives_strict_json(tmp_path):
-    from attnfit.files import strict_json
-    from attnfit.report.result_format import problem_document
+def test_json_written_in_pieces_is_the_same_json(tmp_path):
+    value = {
+        "a": np.r_[np.arange(1200.0), np.nan],
+        "b": {},
+        "c": [{"é": np.inf}] * 501,
+        "d": np.int64(1),
+    }
+    write_json(tmp_path / "pieces.json", value, indent=None)
+    assert (tmp_path / "pieces.json").read_text() == strict_json(value) + "\n"
 
+
+def test_an_infinite_setting_survives_strict_json():
     problem = Problem("microcircuit", means(), set={"readout_ms": "inf"})
     settings = json.loads(strict_json(problem_document(problem)))["settings"]
     assert problem.model.with_values(settings).readout_ms == np.inf
