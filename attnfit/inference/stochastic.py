@@ -224,7 +224,7 @@ def _fit_neuron(problem: Problem, index: int, options: FitOptions, progress: Pro
     def descend_from(start: int) -> Descent:
         def evaluate(point: Point, step: int) -> Evaluation:
             progress("Surrogate-gradient steps", start * max_steps + step, len(starts) * max_steps)
-            predicted, jacobian = run(_linearize, point, SCORING_SEEDS + step)
+            predicted, jacobian = map(jnp.asarray, run(_linearize, point, SCORING_SEEDS + step))
             observed = cast(data[1], options.precision)
             return jax.device_get(problem.objective.score(predicted, jacobian, observed))
 
