@@ -10,7 +10,10 @@ from attnfit.errors import InputError
 
 Data = Annotated[str, typer.Argument(metavar="DATA", help="A bundled dataset's name, or a file.")]
 ModelName = Annotated[
-    str, typer.Option("--model", help="A name from `attnfit list`, or my_model.py:MyModel.")
+    str,
+    typer.Option(
+        "--model", metavar="NAME", help="A name from `attnfit list`, or my_model.py:MyModel."
+    ),
 ]
 Free = Annotated[
     str | None,
@@ -21,16 +24,16 @@ Set = Annotated[
     typer.Option(
         "--set",
         metavar="NAME=VALUE",
-        help="Fix a parameter or setting; for one named in --free, its first start. Repeatable.",
+        help="Fix a parameter or setting; for a free one, its first start. Repeatable.",
     ),
 ]
 Bounds = Annotated[
     list[str] | None, typer.Option(metavar="NAME=LO:HI", help="A parameter's bounds. Repeatable.")
 ]
 Starts = Annotated[
-    int | None, typer.Option(min=1, max=100_000, help="Starting points for each neuron.")
+    int | None, typer.Option(min=1, metavar="N", help="Starts for each neuron; usually 32.")
 ]
-Seed = Annotated[int, typer.Option(min=0, max=2**31 - 1, help="Seed of every random choice.")]
+Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of every random choice.")]
 Noise = Annotated[
     str | None,
     typer.Option(help="gaussian, poisson or negative-binomial. By default it follows the table."),

@@ -37,12 +37,12 @@ def with_bootstrap(
     compute: Compute,
     progress: Progress,
 ) -> list[NeuronFit]:
-    """The fits, with percentile intervals for those that converged."""
+    """The fits, with percentile intervals for those that can have any."""
     total = options.resamples
     blocks = [
         (index, first, min(RESAMPLES_PER_PIECE, total - first))
         for index, fit in enumerate(fits)
-        for first in range(0, total if fit.converged else 0, RESAMPLES_PER_PIECE)
+        for first in range(0, total if fit.covariance else 0, RESAMPLES_PER_PIECE)
     ]
 
     def piece(index: int, first: int, count: int) -> Any:
@@ -54,7 +54,7 @@ def with_bootstrap(
     for (index, *_), points in zip(blocks, done, strict=True):
         samples.setdefault(index, []).extend(points)
     return [
-        _with_percentiles(problem, i, fit, samples[i], total) if fit.converged else fit
+        _with_percentiles(problem, i, fit, samples[i], total) if fit.covariance else fit
         for i, fit in enumerate(fits)
     ]
 
@@ -81,8 +81,6 @@ def _refit(
     (neuron,), noise, mean = problem.neurons, problem.noise, np.array(fit.predicted)
     variance, _quantile = neuron_error_scale(problem, neuron, fit.loss or 0.0)
     observed, spare = noise.observe(neuron), len(neuron) - len(problem.space)
-    if not np.isfinite(variance):
-        return []
 
     def resample(number: int) -> np.ndarray:
         rng = np.random.default_rng([options.seed, zlib.crc32(neuron.name.encode()), number])

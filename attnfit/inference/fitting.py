@@ -86,5 +86,6 @@ def fit_neurons(problem: Problem, options: FitOptions, progress: Progress) -> li
         if options.intervals == "profile":
             from attnfit.inference.profile import with_profiles
 
-            fits |= with_profiles(problem, fittable, members, found, options, progress)
+            optima = {row: take(found, row) for row, i in enumerate(fittable) if fits[i].covariance}
+            fits |= with_profiles(problem, fittable, members, optima, options, progress)
     return [fits[index] for index in range(len(problem.neurons))]

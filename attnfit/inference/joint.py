@@ -29,11 +29,12 @@ from attnfit.inference.summary import (
     Z95,
     all_estimates,
     information_criteria,
+    misfit_notices,
     neuron_error_scale,
     scores,
     shortest_offsets,
     starts_report,
-    unconverged,
+    without_intervals,
 )
 from attnfit.models.registry import ModelLike, load_model
 from attnfit.progress import Progress, silent
@@ -264,7 +265,7 @@ class _Layout:
             close[:, slots] = shortest_offsets(result.problem, close[:, slots])
         covariance = covariance_from(best.curvature, self.unit)
         named = curvature_estimates(self.space, point, covariance, self.unit, Z95, close)
-        named = named if status == "converged" else unconverged(named)
+        named = named if status == "converged" else without_intervals(named, "not converged")
         estimates, starts = list(named.values()), starts_report(found, 1.0)
         parts = {
             id(r): replace(r, fits=list(r.fits), shared=tuple(self.shared)) for r in self.alone
@@ -302,6 +303,8 @@ class _Layout:
             return {"loss": loss, "n_free": n_free, "aicc": aicc, "bic": bic}
 
         notices = [*notices, *([] if status == "converged" else [EXPLANATIONS[status]])]
+        conditions = sum(len(r.problem.neurons[i]) for r, own, *_ in self.tables for i in own)
+        notices += misfit_notices(float(best.loss), conditions - len(self.space))
         if weighted:
             notices.append("Neurons without a sem are weighted by the residuals of their own fits.")
         if starts["starts_agreeing"] == 1 < len(found.start_losses):

@@ -8,6 +8,7 @@ from attnfit.errors import InputError, unknown
 
 INTERVALS = ("curvature", "profile", "bootstrap")
 DEFAULT_STEPS = 300
+MOST_STARTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class FitOptions:
         for name, smallest in least.items():
             if getattr(self, name) < smallest:
                 raise InputError(f"{name} is {getattr(self, name)}. Use {smallest} or more.")
+        if self.starts > MOST_STARTS:
+            raise InputError(f"starts is {self.starts}. Use {MOST_STARTS} or fewer.")
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance is {self.tolerance}. Use a share such as 1e-6.")
 

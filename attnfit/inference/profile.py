@@ -95,13 +95,11 @@ def with_profiles(
     problem: Problem,
     indices: Sequence[int],
     members: Members,
-    found: Optimum,
+    optima: dict[int, Optimum],
     options: FitOptions,
     progress: Progress,
 ) -> dict[int, NeuronFit]:
-    """The fits of the neurons that converged, with profile intervals; `found` is by row."""
-    converged: list[int] = np.flatnonzero(found.best.status == Status.CONVERGED).tolist()
-    optima = {row: take(found, row) for row in converged}
+    """Fits with profile intervals, by neuron; `optima` are by row of `members` and `indices`."""
     fits: dict[int, NeuronFit] = {}
     for restart in range(MOST_RESTARTS + 1):
         walks, better = _walk(problem, indices, members, optima, options, progress)

@@ -129,12 +129,12 @@ def sobol(
     notices = _failures(failed, outputs.size, "their samples are left out, which can bias the rest")
     estimate = np.full((2, each - 2), np.nan)
     limits = np.stack([estimate, estimate])
-    if len(whole) >= 8 and np.ptp(whole[:, :2]) > 0:
+    if len(whole) >= 8:
         rng, estimate = np.random.default_rng(seed), sobol_estimates(whole)
         again = (whole[rng.integers(len(whole), size=len(whole))] for _ in range(RESAMPLES))
         limits = np.percentile([sobol_estimates(rows) for rows in again], [2.5, 97.5], axis=0)
-    elif len(whole) >= 8:
-        notices.append("The output is the same all over these ranges, so it has no indices.")
+        if np.ptp(whole) == 0:
+            notices.append("The output is the same all over these ranges, so every index is 0.")
     indices = {
         name: {"first": float(estimate[0, i]), "total": float(estimate[1, i])}
         | {"first_ci95": limits[:, 0, i].tolist(), "total_ci95": limits[:, 1, i].tolist()}

@@ -67,11 +67,8 @@ def all_estimates(model: Model, free: Mapping[str, Estimate]) -> dict[str, Estim
     return {name: free.get(name) or Estimate(v, False) for name, v in model.values().items()}
 
 
-def unconverged(free: Mapping[str, Estimate]) -> dict[str, Estimate]:
-    """The same values without their intervals, which hold only at an optimum."""
-    return {
-        name: Estimate(e.value, True, (None, None), "not converged") for name, e in free.items()
-    }
+def without_intervals(free: Mapping[str, Estimate], why: str) -> dict[str, Estimate]:
+    return {name: Estimate(e.value, True, (None, None), why) for name, e in free.items()}
 
 
 def unfitted(problem: Problem, neuron: Neuron, status: str) -> NeuronFit:
@@ -125,13 +122,16 @@ def summarize(
     covariance = covariance_from(best.curvature, unit, variance)
     rivals, _ = rival_offsets(problem, found, variance * quantile**2)
     free = curvature_estimates(space, point, covariance, unit, quantile, rivals)
+    supported = status == "converged" and math.isfinite(variance)
     if status != "converged":
-        free = unconverged(free)
+        free = without_intervals(free, "not converged")
+    elif not supported:
+        free = without_intervals(free, "no sem, and no spare point to estimate the noise from")
     fit = NeuronFit(
         neuron.name,
         status,
         all_estimates(problem.model, free),
-        covariance=covariance.tolist() if status == "converged" else None,
+        covariance=covariance.tolist() if supported else None,
         **scores(problem, neuron, best.predicted[: len(neuron)], loss),
         **starts_report(found, variance),
     )
@@ -173,9 +173,15 @@ def fit_notices(fit: NeuronFit, n_free: int) -> list[str]:
     spare = fit.n_points - n_free
     if fit.r2 is not None and fit.r2 < 0:
         notices.append("The fit is worse than a constant. Free the parameter that sets the scale.")
-    elif fit.chi2 is not None and spare > 0 and chdtrc(spare, fit.chi2) < 1e-3:
-        notices.append(
-            "The misfit is larger than the noise explains (p < 0.001), so the intervals, which "
-            "assume that the model is right, are too narrow."
-        )
+    elif fit.chi2 is not None:
+        notices += misfit_notices(fit.chi2, spare)
     return notices
+
+
+def misfit_notices(chi2: float, spare_points: int) -> list[str]:
+    if spare_points < 1 or chdtrc(spare_points, chi2) >= 1e-3:
+        return []
+    return [
+        "The misfit is larger than the noise explains (p < 0.001), so the intervals, which "
+        "assume that the model is right, are too narrow."
+    ]

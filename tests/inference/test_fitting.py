@@ -95,6 +95,13 @@ def test_a_parameter_without_effect_is_undetermined(intervals):
     assert None not in found["c50"].ci95
 
 
+@pytest.mark.parametrize("intervals", ["curvature", "profile", "bootstrap"])
+def test_without_a_sem_or_a_spare_point_there_is_no_interval(intervals):
+    frame = means().drop(columns="sem").iloc[[5, 10]]
+    r_max = fit(frame, "r_max,c50", intervals=intervals).parameters["r_max"]
+    assert r_max.ci95 == (None, None) and "no spare point" in r_max.note
+
+
 def test_parameters_that_only_act_together_trade_off():
     found = fit(means().assign(attention=1)).parameters
     assert found["c50"].ci95 == found["attention_gain"].ci95 == (None, None)
