@@ -101,6 +101,7 @@ def _draw_starts(axes: Axes, fit: NeuronFit, loss: str) -> None:
         axes.set_ylim(losses[0] - 0.15 * span, losses[0] + 1.15 * span)
     failed = len(fit.start_losses) - len(losses)
     agree = f"{fit.starts_agreeing} of {len(fit.start_losses)} starts agree"
+    agree = agree if len(fit.start_losses) > 1 else "The only start"
     axes.set(title=agree + (f", {failed} failed" if failed else ""), xlabel="Start, best first")
     axes.set_ylabel(loss[0].upper() + loss[1:] if loss.isascii() else loss)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -13,6 +13,8 @@ from attnfit.data.table import Table, stimulus_column
 
 MOST_SERIES, MOST_PANELS = 7, 6
 
+_NO_FEATURE = "no attended feature"
+
 Key = tuple[tuple[str, Any], ...]
 
 
@@ -105,7 +107,7 @@ def _arrange(
             break
     else:
         return None
-    looks.sort(key=lambda look: _label(look, column) != "attend away")
+    looks.sort(key=lambda look: _label(look, column) not in ("attend away", _NO_FEATURE))
     series = []
     for key, points in groups.items():
         look = tuple(key[i] for i in rest)
@@ -147,5 +149,5 @@ def _label(key: Key, column: str) -> str:
             words.append(f"{name} = {column}" + (f" {value[0]:+g}" if value[0] else ""))
         elif value is not None:
             words.append(f"{name} {value:g}")
-    bare = "no attended feature" if key and key[0][0].startswith("attended_") else ""
+    bare = _NO_FEATURE if key and key[0][0].startswith("attended_") else ""
     return ", ".join(words).replace("_", " ") or bare
