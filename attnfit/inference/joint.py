@@ -27,6 +27,7 @@ from attnfit.inference.space import Point, Space, parameter_names
 from attnfit.inference.summary import (
     EXPLANATIONS,
     Z95,
+    agreement_notices,
     all_estimates,
     information_criteria,
     misfit_notices,
@@ -307,10 +308,7 @@ class _Layout:
         notices += misfit_notices(float(best.loss), conditions - len(self.space))
         if weighted:
             notices.append("Neurons without a sem are weighted by the residuals of their own fits.")
-        if starts["starts_agreeing"] == 1 < len(found.start_losses):
-            notices.append(
-                "Only one start reached this optimum; more --starts may find a better one."
-            )
+        notices += agreement_notices(starts["starts_agreeing"], len(found.start_losses))
         r2 = [fit.r2 for result in self.alone for fit in result.fits]
         return JointResult(
             status,

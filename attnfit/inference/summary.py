@@ -166,8 +166,7 @@ def fit_notices(fit: NeuronFit, n_free: int) -> list[str]:
     notices = [] if fit.converged else [EXPLANATIONS[fit.status]]
     if failed := fit.start_losses.count(None):
         notices.append(f"{failed} of {len(fit.start_losses)} starts gave no finite loss.")
-    if fit.starts_agreeing == 1 and len(fit.start_losses) > 1:
-        notices.append("Only one start reached this optimum; more --starts may find a better one.")
+    notices += agreement_notices(fit.starts_agreeing, len(fit.start_losses))
     if fit.aicc is None:
         notices.append(f"{fit.n_points} points are too few for AICc with {n_free} parameters.")
     spare = fit.n_points - n_free
@@ -176,6 +175,11 @@ def fit_notices(fit: NeuronFit, n_free: int) -> list[str]:
     elif fit.chi2 is not None:
         notices += misfit_notices(fit.chi2, spare)
     return notices
+
+
+def agreement_notices(agreeing: int, starts: int) -> list[str]:
+    lone = "Only one start reached this optimum; more --starts may find a better one."
+    return [lone] if agreeing == 1 < starts else []
 
 
 def misfit_notices(chi2: float, spare_points: int) -> list[str]:
