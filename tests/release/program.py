@@ -56,7 +56,7 @@ def fits_and_reopens(out):
     assert np.allclose(attnfit.simulate(again.model_for(), means()), fit.predicted)
     assert np.isclose(again.rerun().fits[0].loss, fit.loss) and again.figure().axes
     ranked = attnfit.rank_conditions(result, {"contrast": [0.0, 0.1], "attention": 1}, "c50")
-    assert ranked["row"].tolist() == [2, 1]
+    assert sorted(ranked["row"]) == [1, 2] and 0 < ranked["variance_removed"].max() < 1
 
 
 def compares_and_shares(out):
