@@ -17,6 +17,7 @@ test-full: .venv/.installed-dev  ## The full-size checks
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/pyright
 
 fits: .venv/.installed  ## Make the six reference fits again

@@ -49,7 +49,8 @@ class Peer:
 
 def gradient_times(problem: Any) -> dict[str, float]:
     """CPU seconds for one loss and gradient, averaged over four starts."""
-    from attnfit.inference.search import evaluate_at, take
+    from attnfit.compute.trees import take
+    from attnfit.inference.search.multistart import evaluate_at
 
     members = problem.members([0])
     points = problem.starts(members, 4, 0)[0]

@@ -127,7 +127,7 @@ def main() -> None:
     if hasattr(os, "sched_setaffinity") and not arguments.all_cores:
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     configure_process()
-    from attnfit.models.spiking.gamma_feedforward import GammaFeedforward
+    from attnfit.models.spiking.gamma_feedforward.model import GammaFeedforward
     from attnfit.papers.gamma_feedforward.experiments import CONDITIONS, table_1
 
     conditions, _ = table_1()

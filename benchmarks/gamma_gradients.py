@@ -17,7 +17,7 @@ import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 
-from attnfit.models.spiking.gamma_feedforward import GammaFeedforward  # noqa: E402
+from attnfit.models.spiking.gamma_feedforward.model import GammaFeedforward  # noqa: E402
 from attnfit.papers.gamma_feedforward.experiments import BOTH, table_1  # noqa: E402
 
 # Each difference spans this share of the value either way, to stand well clear of the noise.

@@ -43,8 +43,8 @@ def in_brian2(trials: int) -> Counts:
 
 
 def in_attnfit(trials: int, **settings: Any) -> Counts:
-    from attnfit.models.spiking.mt_pfc import MtPfc
-    from attnfit.models.spiking.mt_pfc_recording import record
+    from attnfit.models.spiking.mt_pfc.model import MtPfc
+    from attnfit.models.spiking.mt_pfc.recording import record
 
     began = time.process_time()
     recording = record(MtPfc(trials=trials, **settings), bin_ms=BIN_MS)
@@ -54,7 +54,7 @@ def in_attnfit(trials: int, **settings: Any) -> Counts:
 
 def statistics(counts: Counts) -> dict[str, tuple[float, float]]:
     """Means and their standard errors, over the trials in which PFC held a bump."""
-    from attnfit.models.spiking.mt_pfc import holds_bump
+    from attnfit.models.spiking.mt_pfc.model import holds_bump
     from attnfit.models.spiking.ring import first_harmonic
 
     def rates(name: str, period: str) -> Any:

@@ -57,7 +57,7 @@ def cost() -> None:
     import equinox as eqx
     import jax
 
-    from attnfit.models.spiking.mt_pfc import MtPfc
+    from attnfit.models.spiking.mt_pfc.model import MtPfc
 
     conditions = attended_and_not()
     model = MtPfc().specialize(conditions, MtPfc.parameters())
@@ -83,8 +83,8 @@ def compare(point: dict[str, float]) -> list[float]:
     import jax
     import jax.numpy as jnp
 
-    from attnfit.models.spiking.mt_pfc import MtPfc, holds_bump
-    from attnfit.models.spiking.mt_pfc_network import from_grid
+    from attnfit.models.spiking.mt_pfc.model import MtPfc, holds_bump
+    from attnfit.models.spiking.mt_pfc.network import from_grid
 
     model, conditions = MtPfc(trials=64, seed=2, **point), attended_and_not()[:1]
     t, seeds = model.periods, model.trial_seeds().reshape(-1, 16)

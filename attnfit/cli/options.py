@@ -1,12 +1,17 @@
 """Options that several commands share, and reading their text."""
 
-from collections.abc import Iterable
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from attnfit.errors import InputError
+
+Command = Callable[..., None]
 
 Data = Annotated[str, typer.Argument(metavar="DATA", help="A bundled dataset's name, or a file.")]
 ModelName = Annotated[
@@ -90,3 +95,37 @@ def ranges(option: str, items: Iterable[str] | None) -> dict[str, tuple[float, f
             ) from None
         found[name] = (low, high)
     return found
+
+
+def group(name: str, build: Callable[..., Any]) -> Callable[[Command], Command]:
+    """A decorator that adds `build`'s parameters to a command, which gets its result as `name`."""
+    added = inspect.signature(build).parameters
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_group(**arguments: Any) -> None:
+            built = build(**{option: arguments.pop(option) for option in added})
+            command(**arguments, **{name: built})
+
+        every = *inspect.signature(command).parameters.values(), *added.values()
+        parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in every if p.name != name]
+        with_group.__dict__["__signature__"] = inspect.Signature(parameters)
+        with_group.__annotations__ = {p.name: p.annotation for p in parameters}
+        return with_group
+
+    return decorate
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where a long command computes, and where its result goes."""
+
+    seed: Seed = 0
+    out: Out = Path("fits")
+    json: Json = False
+    device: Device = "auto"
+    precision: Precision = None
+    scheduler: Scheduler = None
+
+
+runs_a_job = group("run", Run)

@@ -1,13 +1,11 @@
 """The options for reading files, which `@reads_tables` adds to a command."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from attnfit.cli.options import assignments, names, ranges
+from attnfit.cli.options import assignments, group, names, ranges
 from attnfit.errors import InputError
 
 if TYPE_CHECKING:
@@ -101,21 +99,4 @@ def _series(items: list[str]) -> dict[str, dict[str, str]]:
     return found
 
 
-def reads_tables(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the reading options to a command, which takes them as one keyword argument, `read`."""
-    own = inspect.signature(command).parameters
-    added = inspect.signature(_reader).parameters
-
-    @functools.wraps(command)
-    def with_reader(**arguments: Any) -> None:
-        read = _reader(**{name: arguments.pop(name) for name in added})
-        command(**arguments, read=read)
-
-    parameters = [
-        parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
-        for parameter in (*own.values(), *added.values())
-        if parameter.name != "read"
-    ]
-    with_reader.__dict__["__signature__"] = inspect.Signature(parameters)
-    with_reader.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return with_reader
+reads_tables = group("read", _reader)

@@ -98,15 +98,14 @@ def run_packed(packed: bytes, device: str) -> Any:
 
 def _packed(piece: Any) -> bytes:
     import cloudpickle
-
-    from attnfit.models.base import Model
+    from equinox import Module
 
     class Pickler(cloudpickle.Pickler):
         def reducer_override(self, obj: Any) -> Any:
-            if isinstance(obj, Model) and type(obj).__module__ == "__main__":
+            if isinstance(obj, Module) and type(obj).__module__ == "__main__":
                 raise InputError(
-                    f"{obj.label()} is defined in this script or notebook, where workers cannot "
-                    "find it. Put it in a file of its own and give it as 'file.py:Class'."
+                    f"{type(obj).__name__} is defined in this script or notebook, where workers "
+                    "cannot find it. Put it in a file of its own and give it as 'file.py:Class'."
                 )
             return super().reducer_override(obj)
 

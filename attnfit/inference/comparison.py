@@ -4,7 +4,6 @@ import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,20 +11,22 @@ from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
 from attnfit.compute.precision import computing_in
+from attnfit.compute.trees import take
 from attnfit.compute.work import Compute
 from attnfit.data.neurons import Neuron, split_neurons
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
 from attnfit.errors import InputError
-from attnfit.inference.descent import Status
-from attnfit.inference.fitting import check_own_model, neuron_spans
-from attnfit.inference.notices import unexpressed
-from attnfit.inference.options import FitOptions
-from attnfit.inference.problem import Problem, TooFewPointsError
-from attnfit.inference.search import optimize, take
-from attnfit.inference.summary import r_squared, scores
+from attnfit.inference.fitting import check_own_model
+from attnfit.inference.methods import RateMethod, method_for
+from attnfit.inference.problem.notices import unexpressed
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed, TooFewPointsError
+from attnfit.inference.search.descent import Status
+from attnfit.inference.search.multistart import optimize
+from attnfit.inference.uncertainty.fit_summary import r_squared, scores
 from attnfit.models.registry import RATE_MODELS, ModelLike, load_model
-from attnfit.progress import Progress, silent
+from attnfit.progress import Progress
 
 AICC_TIE = 2.0
 
@@ -54,7 +55,7 @@ class Standing:
 
 
 @dataclass(frozen=True, eq=False)
-class Comparison:
+class Ranking:
     ranking: list[Standing]
     """By dataset, lowest AICc first."""
     neurons: list[dict[str, Any]]
@@ -63,40 +64,18 @@ class Comparison:
     options: FitOptions
     notices: list[str]
 
-    def save(self, out: str | Path = "fits") -> Path:
-        from attnfit.report.comparison import save_comparison
 
-        return save_comparison(self, Path(out))
-
-    def figure(self) -> Any:
-        from attnfit.report.comparison import comparison_figure
-
-        return comparison_figure(self)
-
-    def __repr__(self) -> str:
-        from attnfit.report.comparison import comparison_report
-        from attnfit.report.tables import as_text
-
-        return as_text(comparison_report(self))
-
-
-def compare(
+def rank_models(
     data: Any,
-    models: Sequence[ModelLike] | None = None,
-    *,
-    folds: int = 5,
-    starts: int | None = None,
-    seed: int = 0,
-    noise: str | None = None,
-    precision: str | None = None,
-    compute: Compute | None = None,
-    progress: Progress = silent,
-) -> Comparison:
-    """Rank `models`, by default every rate model, on a table or a list of tables.
-
-    Each model frees its default parameters. A fold holds out whole conditions, the same ones for
-    every model; `folds=0` skips cross-validation.
-    """
+    models: Sequence[ModelLike] | None,
+    folds: int,
+    starts: int | None,
+    seed: int,
+    noise: str | None,
+    precision: str | None,
+    compute: Compute,
+    progress: Progress,
+) -> Ranking:
     tables = [read_table(d) for d in (data if isinstance(data, list | tuple) else [data])]
     rivals = _rivals(list(RATE_MODELS) if models is None else models)
     if folds < 0 or folds == 1:
@@ -104,21 +83,21 @@ def compare(
     names = [table.name for table in tables]
     names = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
     posed = [_pose(table, rivals, noise, folds) for table in tables]
-    problems = [p for each in posed for p in each.values() if isinstance(p, Problem)]
+    problems = [p for each in posed for p in each.values() if isinstance(p, Posed)]
     notices = [n for problem in problems for n in [*problem.notices, *check_own_model(problem)]]
     notices = [notice for notice in dict.fromkeys(notices) if " cannot express " not in notice]
     if starts is None:
         starts = 16 if all(len(problem.neurons) == 1 for problem in problems) else 8
     options = FitOptions(starts, seed, precision=precision or "float64")
 
-    def piece(problem: Problem, first: int, last: int) -> Any:
+    def piece(problem: Posed, first: int, last: int) -> Any:
         return partial(_score_neurons, problem.part(first, last), options, folds)
 
-    spans = [(p, *span) for p in problems for span in neuron_spans(p, starts * (folds + 1))]
+    spans = [(p, *span) for p in problems for span in RateMethod().spans(p, starts * (folds + 1))]
     pieces = [(last - first, partial(piece, p, first, last)) for p, first, last in spans]
     inputs = [problem.identity for problem in problems], options, folds
-    scored: dict[Problem, list[dict[str, Any]]] = {problem: [] for problem in problems}
-    done = (compute or Compute()).run("Fitting models", inputs, pieces, progress)
+    scored: dict[Posed, list[dict[str, Any]]] = {problem: [] for problem in problems}
+    done = compute.run("Fitting models", inputs, pieces, progress)
     for (problem, *_), neurons in zip(spans, done, strict=True):
         scored[problem] += neurons
     ranking = [s for name, own in zip(names, posed, strict=True) for s in _rank(name, own, scored)]
@@ -127,17 +106,17 @@ def compare(
         | {k: v for k, v in row.items() if not isinstance(v, list)}
         for name, own in zip(names, posed, strict=True)
         for label, problem in own.items()
-        if isinstance(problem, Problem)
+        if isinstance(problem, Posed)
         for row in scored[problem]
     ]
-    return Comparison(ranking, neurons, folds, options, notices)
+    return Ranking(ranking, neurons, folds, options, notices)
 
 
 def _rivals(models: Sequence[ModelLike]) -> dict[str, ModelLike]:
     rivals: dict[str, ModelLike] = {}
     for given in models:
         model = load_model(given)
-        if model.stochastic:
+        if not method_for(model).exact:
             raise InputError(
                 f"{model.label()} is a spiking model, whose noisy fits cannot be ranked this way. "
                 "Leave it out of --models, and run `attnfit fit` on it."
@@ -152,7 +131,7 @@ def _rivals(models: Sequence[ModelLike]) -> dict[str, ModelLike]:
 
 def _pose(
     table: Table, rivals: dict[str, ModelLike], noise: str | None, folds: int
-) -> dict[str, Problem | str]:
+) -> dict[str, Posed | str]:
     """Each model's problem, or why it has none. All see the same distinct conditions."""
     available = list(table.frame.columns)
     columns = [name for m in rivals.values() for name in load_model(m).columns_among(available)]
@@ -163,17 +142,17 @@ def _pose(
             f"{table.name} has {most} distinct conditions, too few for {folds} folds. "
             "Use fewer with --folds, or --folds 0 for none."
         )
-    posed: dict[str, Problem | str] = {}
+    posed: dict[str, Posed | str] = {}
     for label, model in rivals.items():
         try:
-            posed[label] = problem = Problem(model, table, noise=noise, distinguish=columns)
+            posed[label] = problem = Posed(model, table, noise=noise, distinguish=columns)
         except TooFewPointsError:
             posed[label] = "more free parameters than points"
             continue
         known = all(map(problem.noise.knows_scale, problem.neurons))
         if max(map(problem.noise.sample_size, problem.neurons)) <= len(problem.space) + 2 - known:
             posed[label] = f"too few points for AICc with {len(problem.space)} free parameters"
-    if not any(isinstance(problem, Problem) for problem in posed.values()):
+    if not any(isinstance(problem, Posed) for problem in posed.values()):
         raise InputError(
             f"{table.name} has {most} distinct conditions, too few for the AICc of any of these "
             "models, which needs two more than the free parameters. Add conditions."
@@ -188,7 +167,7 @@ def fold_numbers(neuron: Neuron, folds: int, seed: int) -> Int[np.ndarray, " con
 
 
 def _score_neurons(
-    problem: Problem, options: FitOptions, folds: int, progress: Progress
+    problem: Posed, options: FitOptions, folds: int, progress: Progress
 ) -> list[dict[str, Any]]:
     """Each neuron's whole fit and its folds, as members of one search."""
     rows: list[dict[str, Any]] = [
@@ -238,7 +217,7 @@ def _score_neurons(
 
 
 def _rank(
-    dataset: str, posed: dict[str, Problem | str], scored: dict[Problem, list[dict[str, Any]]]
+    dataset: str, posed: dict[str, Posed | str], scored: dict[Posed, list[dict[str, Any]]]
 ) -> list[Standing]:
     standings = {label: Standing(dataset, label) for label in posed}
     rows: dict[str, list[dict[str, Any]]] = {}

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float
 from attnfit.compute.devices import batch_size, halving, map_blocks
 from attnfit.compute.precision import cast, computing_in
 from attnfit.compute.programs import compiled, program
+from attnfit.compute.trials import mean_over_trials
 from attnfit.data.conditions import Conditions, varying_aspects
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
 from attnfit.errors import InputError
-from attnfit.inference.notices import table_notices
-from attnfit.inference.problem import model_for_table
-from attnfit.inference.trials import mean_over_trials
-from attnfit.models.base import Model
+from attnfit.inference.problem.notices import table_notices
+from attnfit.inference.problem.posed import model_for_table
+from attnfit.models.kit.base import Model
 from attnfit.models.registry import ModelLike
 
 MOST_CONDITIONS_AT_ONCE = 512
@@ -27,7 +27,7 @@ def simulate(
     model: ModelLike, data: Any, set: Mapping[str, Any] | None = None
 ) -> Float[np.ndarray, " rows"]:
     """The model's response to each row of `data`; NaN where a solve failed."""
-    return _by_row(_predict, *prepared(model, data, set))
+    return _by_row(predict, *prepared(model, data, set))
 
 
 def time_course(
@@ -71,7 +71,7 @@ def distinct_conditions(conditions: Conditions) -> tuple[Conditions, np.ndarray]
 
 
 @program
-def _predict(model: Model, conditions: Conditions) -> Array:
+def predict(model: Model, conditions: Conditions) -> Array:
     return model.predict(conditions)
 
 

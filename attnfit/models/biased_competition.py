@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from attnfit.data.conditions import Conditions
-from attnfit.models.base import Model, Scalar
-from attnfit.models.maths import power
-from attnfit.models.parameters import parameter
-from attnfit.models.tuning import (
+from attnfit.models.kit.base import Model, Scalar
+from attnfit.models.kit.maths import power
+from attnfit.models.kit.parameters import parameter
+from attnfit.models.kit.tuning import (
     MAX_RATE,
     preferred_feature,
     receptive_field_diameter,
@@ -28,61 +28,35 @@ class BiasedCompetition(Model):
     """Attention strengthens one input to a shunting neuron (Reynolds, Chelazzi & Desimone 1999)."""
 
     name = "biased-competition"
+    reverse_mode = True
     expresses = frozenset({"contrast", "feature", "position", "pairs", "attention"})
 
+    # fmt: off
     r_max: Scalar = parameter(
-        1,
-        (0, 10 * MAX_RATE),
-        unit="spikes/s",
-        symbol="B",
-        about="the greatest possible response",
-        typical=(1, 2.5),
-        scale="rate",
-    )
+        1, (0, 10 * MAX_RATE), unit="spikes/s", symbol="B", about="the greatest possible response",
+        typical=(1, 2.5), scale="rate")
     decay: Scalar = parameter(
-        0.2,
-        (1e-6, 100),
-        symbol="A",
-        about="passive decay",
-        typical=(0.005, 0.5),
-        log=True,
-        free_when=("contrast_curve", "position"),
-    )
+        0.2, (1e-6, 100), symbol="A", about="passive decay", typical=(0.005, 0.5), log=True,
+        free_when=("contrast_curve", "position"))
     attention_gain: Scalar = parameter(
-        5,
-        (0.02, 100),
+        5, (0.02, 100),
         about="attention's factor on both weights of the attended input; 1 is no effect",
-        typical=(1.2, 6),
-        log=True,
-        free_when="attention",
-    )
+        typical=(1.2, 6), log=True, free_when="attention")
     excitation: Scalar = parameter(
-        0.8, (0, 10), about="w⁺ of the preferred feature", typical=(0.5, 1), free_when=()
-    )
+        0.8, (0, 10), about="w⁺ of the preferred feature", typical=(0.5, 1), free_when=())
     inhibition: Scalar = parameter(
-        0.2, (0, 10), about="w⁻ of the preferred feature", typical=(0.05, 0.5), free_when=()
-    )
+        0.2, (0, 10), about="w⁻ of the preferred feature", typical=(0.05, 0.5), free_when=())
     null_excitation: Scalar = parameter(
-        0.2, (0, 10), about="w⁺ of the opposite feature", typical=(0.01, 0.4), free_when="feature"
-    )
+        0.2, (0, 10), about="w⁺ of the opposite feature", typical=(0.01, 0.4), free_when="feature")
     null_inhibition: Scalar = parameter(
-        0.8, (0, 10), about="w⁻ of the opposite feature", typical=(0.1, 1), free_when="feature"
-    )
+        0.8, (0, 10), about="w⁻ of the opposite feature", typical=(0.1, 1), free_when="feature")
     n: Scalar = parameter(
-        1,
-        (0.2, 8),
-        about="an input's activity is its contrast to this power",
-        typical=(0.8, 2.5),
-        log=True,
-        free_when="contrast_curve",
-    )
+        1, (0.2, 8), about="an input's activity is its contrast to this power", typical=(0.8, 2.5),
+        log=True, free_when="contrast_curve")
     background: Scalar = parameter(
-        0,
-        (0, 100),
-        about="spontaneous activity of the inputs, in multiples of the decay",
-        typical=(0.02, 0.6),
-        free_when="contrast",
-    )
+        0, (0, 100), about="spontaneous activity of the inputs, in multiples of the decay",
+        typical=(0.02, 0.6), free_when="contrast")
+    # fmt: on
     preferred: Scalar = preferred_feature()
     kappa: Scalar = tuning_sharpness()
     rf_diameter: Scalar = receptive_field_diameter("position")
@@ -122,7 +96,7 @@ class BiasedCompetition(Model):
         self, conditions: Conditions, times_ms: Float[Array, " times"]
     ) -> Float[Array, "conditions times"]:
         """Eq. 3 from rest. The paper gives time no unit; here it is 10 ms."""
-        from attnfit.models.dynamics import TAU_MS, integrate  # Diffrax is slow to import
+        from attnfit.models.kit.dynamics import TAU_MS, integrate  # Diffrax is slow to import
 
         excitation, inhibition = jax.vmap(self.inputs_for)(conditions)
         return integrate(

@@ -3,32 +3,27 @@
 import jax.numpy as jnp
 
 from attnfit.data.conditions import Conditions
-from attnfit.models.base import Scalar
-from attnfit.models.parameters import parameter
-from attnfit.models.tuning import TunedNeuron
+from attnfit.models.kit.base import Scalar
+from attnfit.models.kit.parameters import parameter
+from attnfit.models.kit.tuning import TunedNeuron
 
 
 class FeatureSimilarity(TunedNeuron):
     """Descriptive: the gain grows with the attended feature's likeness to the preferred one."""
 
     name = "feature-similarity"
+    reverse_mode = True
     expresses = frozenset({"contrast", "feature", "pairs", "attended_feature"})
 
+    # fmt: off
     g0: Scalar = parameter(
-        1,
-        (0.02, 50),
-        about="mean gain while a feature is attended",
-        typical=(0.8, 1.3),
-        log=True,
-        free_when="attended_feature",
-    )
+        1, (0.02, 50), about="mean gain while a feature is attended", typical=(0.8, 1.3), log=True,
+        free_when="attended_feature")
     g1: Scalar = parameter(
-        0.2,
-        (-10, 10),
+        0.2, (-10, 10),
         about="gain added by attending the preferred feature, and lost by attending the opposite",
-        typical=(0, 0.4),
-        free_when="attended_feature",
-    )
+        typical=(0, 0.4), free_when="attended_feature")
+    # fmt: on
 
     def gain(self, condition: Conditions) -> Scalar:
         """`g0 + g1·cos(preferred − attended)`, not below 0; 1 while no feature is attended."""

@@ -4,10 +4,15 @@ import jax
 import jax.numpy as jnp
 
 from attnfit.data.conditions import Conditions
-from attnfit.models.base import Scalar
-from attnfit.models.maths import power
-from attnfit.models.parameters import parameter
-from attnfit.models.tuning import PerStimulus, TunedNeuron, receptive_field_diameter, sensitivity
+from attnfit.models.kit.base import Scalar
+from attnfit.models.kit.maths import power
+from attnfit.models.kit.parameters import parameter
+from attnfit.models.kit.tuning import (
+    PerStimulus,
+    TunedNeuron,
+    receptive_field_diameter,
+    sensitivity,
+)
 
 SILENT = 1e-12
 """Below this rate, powers would lose the gradient that lifts `spontaneous` off 0."""
@@ -20,42 +25,25 @@ class LeeMaunsell(TunedNeuron):
     """
 
     name = "lee-maunsell"
+    reverse_mode = True
     expresses = frozenset({"contrast", "feature", "position", "pairs", "attention"})
 
+    # fmt: off
     u: Scalar = parameter(
-        1,
-        (0.1, 20),
+        1, (0.1, 20),
         about="power of summation: 1 averages the inputs, a large one takes the greatest",
-        typical=(0.7, 4),
-        log=True,
-        free_when="pairs",
-    )
+        typical=(0.7, 4), log=True, free_when="pairs")
     s: Scalar = parameter(
-        0.05,
-        (1e-4, 1),
-        about="normalization at zero contrast",
-        typical=(0.01, 0.3),
-        log=True,
-        free_when="contrast_curve+pairs+attention",
-    )
+        0.05, (1e-4, 1), about="normalization at zero contrast", typical=(0.01, 0.3), log=True,
+        free_when="contrast_curve+pairs+attention")
     alpha: Scalar = parameter(
-        0.1,
-        (1e-3, 1e3),
-        symbol="α",
-        about="slope of normalization with contrast, which is a fraction",
-        typical=(0.05, 5),
-        log=True,
-        free_when=("contrast_curve+pairs", "contrast_curve+attention", "position+pairs"),
-    )
+        0.1, (1e-3, 1e3), symbol="α",
+        about="slope of normalization with contrast, which is a fraction", typical=(0.05, 5),
+        log=True, free_when=("contrast_curve+pairs", "contrast_curve+attention", "position+pairs"))
     beta: Scalar = parameter(
-        5,
-        (0.01, 1e3),
-        symbol="β",
-        about="attention's factor on that slope; 1 is no effect",
-        typical=(1, 10),
-        log=True,
-        free_when="attention",
-    )
+        5, (0.01, 1e3), symbol="β", about="attention's factor on that slope; 1 is no effect",
+        typical=(1, 10), log=True, free_when="attention")
+    # fmt: on
     rf_diameter: Scalar = receptive_field_diameter("position")
 
     def normalization(self, contrast: PerStimulus, beta: PerStimulus | float = 1.0) -> PerStimulus:

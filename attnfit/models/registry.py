@@ -4,11 +4,11 @@ import importlib
 import os
 
 from attnfit.errors import InputError, unknown
-from attnfit.models.base import Model
-from attnfit.models.user_file import load_class, names_a_file
+from attnfit.models.kit.base import Model
+from attnfit.models.kit.user_file import load_class, names_a_file
 
 RATE_MODELS = {
-    "microcircuit": "microcircuit:Microcircuit",
+    "microcircuit": "microcircuit.model:Microcircuit",
     "lee-maunsell": "lee_maunsell:LeeMaunsell",
     "biased-competition": "biased_competition:BiasedCompetition",
     "reynolds-heeger": "reynolds_heeger:ReynoldsHeeger",
@@ -18,8 +18,8 @@ RATE_MODELS = {
     "feature-similarity": "feature_similarity:FeatureSimilarity",
 }
 SPIKING_MODELS = {
-    "mt-pfc": "spiking.mt_pfc:MtPfc",
-    "gamma-feedforward": "spiking.gamma_feedforward:GammaFeedforward",
+    "mt-pfc": "spiking.mt_pfc.model:MtPfc",
+    "gamma-feedforward": "spiking.gamma_feedforward.model:GammaFeedforward",
 }
 MODELS = RATE_MODELS | SPIKING_MODELS
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from attnfit.data.conditions import Conditions
-from attnfit.models.base import Model, Scalar
-from attnfit.models.maths import circular_distance, power
-from attnfit.models.parameters import parameter
-from attnfit.models.tuning import MAX_RATE, preferred_feature, receptive_field_diameter
+from attnfit.models.kit.base import Model, Scalar
+from attnfit.models.kit.maths import circular_distance, power
+from attnfit.models.kit.parameters import parameter
+from attnfit.models.kit.tuning import MAX_RATE, preferred_feature, receptive_field_diameter
 
 N_FEATURES = 36
 """Pooled features, 10° of direction apart, which resolves the narrowest tuning allowed."""
@@ -31,101 +31,49 @@ class ReynoldsHeeger(Model):
     """
 
     name = "reynolds-heeger"
+    reverse_mode = True
 
+    # fmt: off
     r_max: Scalar = parameter(
-        50,
-        (0, 10 * MAX_RATE),
-        unit="spikes/s",
+        50, (0, 10 * MAX_RATE), unit="spikes/s",
         about="saturated response to a preferred stimulus that fills the receptive field",
-        typical=(0.5, 1.5),
-        scale="rate",
-    )
+        typical=(0.5, 1.5), scale="rate")
     sigma: Scalar = parameter(
-        0.1,
-        (1e-4, 10),
-        symbol="σ",
-        about="contrast at which that response is half saturated",
-        typical=(0.01, 0.5),
-        log=True,
-        free_when=("contrast_curve", "size", "position+pairs"),
-    )
+        0.1, (1e-4, 10), symbol="σ", about="contrast at which that response is half saturated",
+        typical=(0.01, 0.5), log=True, free_when=("contrast_curve", "size", "position+pairs"))
     n: Scalar = parameter(
-        1,
-        (0.2, 6),
-        about="exponent on contrast",
-        typical=(1, 2.5),
-        log=True,
-        free_when="contrast_curve",
-    )
+        1, (0.2, 6), about="exponent on contrast", typical=(1, 2.5), log=True,
+        free_when="contrast_curve")
     attention_peak: Scalar = parameter(
-        2,
-        (0.05, 200),
-        about="the attention field at the attended place; 1 is no effect",
-        typical=(1.2, 8),
-        log=True,
-        free_when="attention",
-    )
+        2, (0.05, 200), about="the attention field at the attended place; 1 is no effect",
+        typical=(1.2, 8), log=True, free_when="attention")
     feature_peak: Scalar = parameter(
-        1.5,
-        (0.05, 200),
+        1.5, (0.05, 200),
         about="the attention field at the attended feature, far from the attended place",
-        typical=(1.1, 3),
-        log=True,
-        free_when="attended_feature",
-    )
+        typical=(1.1, 3), log=True, free_when="attended_feature")
     modulated_baseline: Scalar = parameter(
-        0,
-        (0, 100),
-        about="stimulus drive without a stimulus, in multiples of σⁿ",
-        typical=(0.01, 0.5),
-        free_when=("contrast_curve+attention", "tuning"),
-    )
+        0, (0, 100), about="stimulus drive without a stimulus, in multiples of σⁿ",
+        typical=(0.01, 0.5), free_when=("contrast_curve+attention", "tuning"))
     spontaneous: Scalar = parameter(
-        0,
-        (0, MAX_RATE),
-        unit="spikes/s",
-        about="the baseline that attention does not modulate",
-        typical=(0.01, 0.3),
-        scale="rate",
-        free_when="contrast",
-    )
+        0, (0, MAX_RATE), unit="spikes/s", about="the baseline that attention does not modulate",
+        typical=(0.01, 0.3), scale="rate", free_when="contrast")
     preferred: Scalar = preferred_feature()
     tuning_width: Scalar = parameter(
-        60,
-        (10, 360),
-        unit="deg",
+        60, (10, 360), unit="deg",
         about="SD of the stimulation field over direction; over orientation it is half this",
-        typical=(30, 80),
-        log=True,
-        free_when="feature",
-    )
+        typical=(30, 80), log=True, free_when="feature")
     attention_width: Scalar = parameter(
-        60,
-        (10, 360),
-        unit="deg",
-        about="the same for the attention field",
-        typical=(30, 90),
-        log=True,
-        free_when=(),
-    )
+        60, (10, 360), unit="deg", about="the same for the attention field", typical=(30, 90),
+        log=True, free_when=())
     suppression_width: Scalar = parameter(
-        360,
-        (10, 3600),
-        unit="deg",
-        about="the same for the suppressive field",
-        typical=(90, 720),
-        log=True,
-        free_when=(),
-    )
+        360, (10, 3600), unit="deg", about="the same for the suppressive field", typical=(90, 720),
+        log=True, free_when=())
     rf_diameter: Scalar = receptive_field_diameter("position", "size")
     suppression_size: Scalar = parameter(
-        4,
-        (0.1, 100),
+        4, (0.1, 100),
         about="size of the suppressive field, in multiples of the stimulation field's",
-        typical=(2, 8),
-        log=True,
-        free_when=("size", "position+pairs"),
-    )
+        typical=(2, 8), log=True, free_when=("size", "position+pairs"))
+    # fmt: on
 
     def pool_over_space(self, first: Gaussian, second: Gaussian = FLAT) -> Float[Array, "..."]:
         """The product of two profiles, weighted by the suppressive field and integrated."""

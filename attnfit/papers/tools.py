@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
 from attnfit.inference.simulation import simulate
-from attnfit.models.base import Model
+from attnfit.models.kit.base import Model
 from attnfit.papers.claims import Claim
 
 Responses = Float[np.ndarray, "..."]

@@ -11,14 +11,14 @@ from rich.console import Group
 from rich.text import Text
 
 from attnfit.files import writable_folder, write_json
-from attnfit.inference.comparison import Comparison, Standing
+from attnfit.inference.comparison import Ranking, Standing
 from attnfit.report.result_format import FORMAT
-from attnfit.report.saving import folder_name, write_frame
+from attnfit.report.saving import write_frame
 from attnfit.report.style import house_style, literal, save_figure
 from attnfit.report.tables import grid
 
 
-def comparison_document(comparison: Comparison) -> dict[str, Any]:
+def comparison_document(comparison: Ranking) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "ranking": [vars(standing) for standing in comparison.ranking],
@@ -29,7 +29,7 @@ def comparison_document(comparison: Comparison) -> dict[str, Any]:
     }
 
 
-def comparison_report(comparison: Comparison) -> Group:
+def comparison_report(comparison: Ranking) -> Group:
     def spread(value: float | None, error: float | None, digits: int) -> str:
         return "–" if value is None else f"{value:+.{digits}f}±{error:.{digits}f}"
 
@@ -62,7 +62,7 @@ def comparison_report(comparison: Comparison) -> Group:
 
 
 @house_style()
-def comparison_figure(comparison: Comparison) -> Figure:
+def comparison_figure(comparison: Ranking) -> Figure:
     """Models by datasets, coloured by cross-validated R², or by R² without folds."""
     datasets = list(dict.fromkeys(s.dataset for s in comparison.ranking))
     models = list(dict.fromkeys(row["model"] for row in comparison.neurons))
@@ -102,14 +102,10 @@ def comparison_figure(comparison: Comparison) -> Figure:
     return figure
 
 
-def write_comparison(comparison: Comparison, folder: Path) -> Path:
+def write_comparison(comparison: Ranking, folder: Path) -> Path:
     write_json(writable_folder(folder) / "comparison.json", comparison_document(comparison))
     rows = [vars(s) | {"cannot_express": ", ".join(s.cannot_express)} for s in comparison.ranking]
     write_frame(folder / "ranking.csv", pd.DataFrame(rows))
     write_frame(folder / "neurons.csv", pd.DataFrame(comparison.neurons))
     save_figure(comparison_figure(comparison), folder / "comparison")
     return folder
-
-
-def save_comparison(comparison: Comparison, out: Path) -> Path:
-    return write_comparison(comparison, out / folder_name("compare", inputs=comparison))

@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from attnfit.inference.prediction import predict_with_spread
-from attnfit.inference.result import Result
-from attnfit.inference.summary import neuron_error_scale
+from attnfit.inference.methods import method_for
+from attnfit.inference.records import Fitted
+from attnfit.inference.uncertainty.bands import predict_with_spread
+from attnfit.inference.uncertainty.fit_summary import neuron_error_scale
 from attnfit.report.layout import Layout
 from attnfit.report.panels import Curve
 
 
 def model_curves(
-    result: Result, layouts: dict[int, Layout], points: int
+    result: Fitted, layouts: dict[int, Layout], points: int
 ) -> dict[int, Sequence[Curve | None]]:
     """For each neuron's index, a curve or None for each of its series."""
     problem, frame = result.problem, result.problem.table.frame
@@ -23,7 +24,7 @@ def model_curves(
     for index, layout in layouts.items():
         for number, series in enumerate(layout.series):
             x = layout.grid(series, points)
-            if len(x) and result.fits[index].loss is not None and not problem.model.stochastic:
+            if len(x) and result.fits[index].loss is not None and method_for(problem.model).exact:
                 rows = frame.iloc[np.full(len(x), problem.neurons[index].rows[series.points[0]])]
                 moving = {str(layout.column): 0.0} | series.followers
                 frames.append(rows.assign(**{name: x + shift for name, shift in moving.items()}))

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from attnfit.errors import InputError
-from attnfit.inference.result import NeuronFit, Result
+from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.report import panels
 from attnfit.report.curves import model_curves
 from attnfit.report.layout import Layout, lay_out
@@ -17,21 +17,13 @@ from attnfit.report.style import BLUE, GREY, RED, house_style, literal, plain_lo
 from attnfit.report.tables import loss_name, title
 
 
-def result_figure(result: Result, neuron: str | None = None) -> Figure:
-    if neuron is None and len(result.fits) > 1:
-        from attnfit.report.population_figure import population_figure
-
-        return population_figure(result)
-    return fit_figure(result, result.fits.index(result.fit_of(neuron)))
-
-
-def layout_of(result: Result, index: int) -> Layout:
+def layout_of(result: Fitted, index: int) -> Layout:
     problem = result.problem
     return lay_out(problem.table, problem.neurons[index].rows, problem.columns)
 
 
 @house_style()
-def fit_figure(result: Result, index: int) -> Figure:
+def fit_figure(result: Fitted, index: int) -> Figure:
     fit, table = result.fits[index], result.problem.table
     if fit.loss is None:
         raise InputError(f"Neuron '{fit.neuron}' has no fit to draw ({fit.status}).")
@@ -71,7 +63,7 @@ def fit_figure(result: Result, index: int) -> Figure:
     return figure
 
 
-def _draw_residuals(axes: Axes, result: Result, index: int, layout: Layout) -> None:
+def _draw_residuals(axes: Axes, result: Fitted, index: int, layout: Layout) -> None:
     problem = result.problem
     neuron, predicted = problem.neurons[index], np.array(result.fits[index].predicted)
     residual, scaled = neuron.rate - predicted, problem.noise.knows_scale(neuron)
@@ -116,7 +108,7 @@ def small_multiples(count: int, most_columns: int = 4) -> tuple[Figure, Sequence
 
 
 @house_style()
-def profile_figure(result: Result, fit: NeuronFit) -> Figure:
+def profile_figure(result: Fitted, fit: NeuronFit) -> Figure:
     figure, axes = small_multiples(len(fit.profiles))
     space = result.problem.space
     for panel, (name, points) in zip(axes, fit.profiles.items(), strict=True):

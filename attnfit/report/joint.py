@@ -8,20 +8,20 @@ from rich.console import Group
 from rich.text import Text
 
 from attnfit.files import file_name, writable_folder, write_json
-from attnfit.inference.joint import JointProblem, JointResult
+from attnfit.inference.population.joint import JointFit
 from attnfit.progress import Progress, silent
-from attnfit.report import panels
+from attnfit.report import BOOK_NEURONS, panels
 from attnfit.report.curves import model_curves
 from attnfit.report.fit_figure import layout_of, small_multiples
 from attnfit.report.result_format import FORMAT, result_document
-from attnfit.report.saving import BOOK_NEURONS, fit_folder_name, write_result
+from attnfit.report.saving import write_result
 from attnfit.report.style import house_style, literal, save_figure
 from attnfit.report.tables import MOST_NEURONS_SHOWN, estimates_grid, grid
 
 MOST_PANELS = 12
 
 
-def joint_document(result: JointResult, with_data: bool = True) -> dict[str, Any]:
+def joint_document(result: JointFit, with_data: bool = True) -> dict[str, Any]:
     parts = [result_document(part, with_data) for part in result.parts]
     return {
         "format": FORMAT,
@@ -35,7 +35,7 @@ def joint_document(result: JointResult, with_data: bool = True) -> dict[str, Any
     } | ({"parts": parts} if with_data else {})
 
 
-def joint_report(result: JointResult) -> Group:
+def joint_report(result: JointFit) -> Group:
     model = result.parts[0].problem.model
     fits = [(part.problem.table.name, fit) for part in result.parts for fit in part.fits]
     rows = [
@@ -56,7 +56,7 @@ def joint_report(result: JointResult) -> Group:
 
 
 @house_style()
-def joint_figure(result: JointResult) -> Figure:
+def joint_figure(result: JointFit) -> Figure:
     fitted = [(p, i) for p in result.parts for i, fit in enumerate(p.fits) if fit.predicted]
     figure, all_axes = small_multiples(min(len(fitted), MOST_PANELS), most_columns=3)
     for axes, (part, index) in zip(all_axes, fitted, strict=False):
@@ -80,7 +80,7 @@ def joint_figure(result: JointResult) -> Figure:
 
 
 def write_joint(
-    result: JointResult, folder: Path, book_neurons: int = BOOK_NEURONS, progress: Progress = silent
+    result: JointFit, folder: Path, book_neurons: int = BOOK_NEURONS, progress: Progress = silent
 ) -> Path:
     """The whole in `result.json`, and a folder like a single fit's for each table."""
     write_json(writable_folder(folder) / "result.json", joint_document(result), indent=None)
@@ -89,8 +89,3 @@ def write_joint(
         own = folder / f"{number}-{file_name(part.problem.name)}"
         write_result(part, own, book_neurons, progress)
     return folder
-
-
-def save_joint(result: JointResult, out: Path) -> Path:
-    problem = JointProblem.of([part.problem for part in result.parts], list(result.shared))
-    return write_joint(result, out / fit_folder_name(problem, result.parts[0].options))

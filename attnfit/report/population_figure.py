@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from attnfit.files import atomic
-from attnfit.inference.result import Result
+from attnfit.inference.records import Fitted
 from attnfit.progress import Progress
 from attnfit.report import panels
 from attnfit.report.curves import model_curves
@@ -21,7 +21,7 @@ ROWS, COLUMNS = 4, 3
 
 
 @house_style()
-def population_figure(result: Result) -> Figure:
+def population_figure(result: Fitted) -> Figure:
     """The distributions of R² and of each free parameter, over the neurons that converged."""
     space, fits = result.problem.space, [fit for fit in result.fits if fit.converged]
     figure, axes = small_multiples(len(space) + 1)
@@ -61,7 +61,7 @@ def population_figure(result: Result) -> Figure:
 
 
 @house_style()
-def write_book(result: Result, path: Path, most: int, progress: Progress) -> None:
+def write_book(result: Fitted, path: Path, most: int, progress: Progress) -> None:
     """A PDF with the data and curves of the first `most` neurons."""
     shown = range(min(most, len(result.fits)))
     layouts = {i: layout_of(result, i) for i in shown if len(result.problem.neurons[i])}

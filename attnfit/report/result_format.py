@@ -1,29 +1,18 @@
-"""A result as versioned JSON, and back."""
+"""A result as versioned JSON."""
 
-import json
 import math
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from attnfit.data.conditions import Conditions
 from attnfit.data.table import Table
-from attnfit.errors import InputError
-from attnfit.inference.joint import JointResult
-from attnfit.inference.options import FitOptions
-from attnfit.inference.problem import Problem
-from attnfit.inference.result import Estimate, NeuronFit, Result
-from attnfit.models.base import Model, Scalar
-from attnfit.models.parameters import parameter
-from attnfit.models.registry import MODELS, ModelLike, load_model
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.records import Fitted
 
 FORMAT = 1
 
 
-def result_document(result: Result, with_data: bool = True) -> dict[str, Any]:
+def result_document(result: Fitted, with_data: bool = True) -> dict[str, Any]:
     options = vars(result.options) | {"optimizer": result.options.optimizer and "custom"}
     return {
         "format": FORMAT,
@@ -38,7 +27,7 @@ def result_document(result: Result, with_data: bool = True) -> dict[str, Any]:
     } | ({"data": _table_document(result.problem.table)} if with_data else {})
 
 
-def problem_document(problem: Problem) -> dict[str, Any]:
+def problem_document(problem: Posed) -> dict[str, Any]:
     model, space = problem.model, problem.space
     started = {name for name, chosen in zip(space.names, space.chosen, strict=True) if chosen}
     settings = {name: getattr(model, name) for name in model.settings()}
@@ -65,90 +54,3 @@ def _table_document(table: Table) -> dict[str, Any]:
         columns[str(name)] = listed[0] if constant else listed
     described = {key: value for key, value in vars(table).items() if key != "frame"}
     return described | {"rows": len(table), "columns": columns}
-
-
-def _table_from(saved: Mapping[str, Any]) -> Table:
-    frame = pd.DataFrame(saved["columns"], index=range(saved["rows"]))
-    frame = frame.assign(**{str(n): np.nan for n in frame if frame[n].isna().to_numpy().all()})
-    described = {key: value for key, value in saved.items() if key not in ("rows", "columns")}
-    described.update({key: tuple(described[key]) for key in ("notices", "empty_neurons")})
-    return Table(frame, **described)
-
-
-def load_fit(path: str | Path, model: ModelLike | None = None) -> Result:
-    """Like `load_result`, for a fit of one table."""
-    if isinstance(result := load_result(path, model), JointResult):
-        raise InputError(
-            f"'{path}' is a joint fit. Give the folder of one of its tables, inside it."
-        )
-    return result
-
-
-def load_result(path: str | Path, model: ModelLike | None = None) -> Result | JointResult:
-    """Open a saved result, from its folder or its `result.json`.
-
-    No code is run on a file's say-so. A fit of your own model opens without it, but needs that
-    `model` again to be drawn or rerun.
-    """
-    file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)
-    remedy = "Give the folder that `attnfit fit` saved, or the result.json in it."
-    try:
-        saved = json.loads(file.read_bytes())
-        if saved["format"] > FORMAT:
-            raise InputError(
-                f"{file} has format {saved['format']}, and this attnfit reads up to {FORMAT}. "
-                "Upgrade attnfit."
-            )
-        if "parts" not in saved:
-            return _result_from(saved, model)
-        parts = [_result_from(part, model) for part in saved["parts"]]
-        shared = {name: Estimate.from_dict(each) for name, each in saved["shared"].items()}
-        totals = saved["joint"], saved["separate"]
-        return JointResult(saved["status"], shared, parts, *totals, saved["notices"])
-    except InputError:
-        raise
-    except OSError as error:
-        raise InputError(f"Cannot read '{file}': {error.strerror}. {remedy}") from None
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
-        raise InputError(f"{file} is not a whole saved fit ({error!r}). {remedy}") from None
-
-
-def _result_from(saved: Mapping[str, Any], model: ModelLike | None) -> Result:
-    posed, fits = saved["problem"], [NeuronFit.from_dict(fit) for fit in saved["fits"]]
-    values = posed["set"] | posed["settings"]
-    if model is None and posed["origin"] is None and saved["model"] in MODELS:
-        model = str(saved["model"])
-    elif model is None:
-        model, values = _absent_model(saved["model"], posed, fits[0]), posed["set"]
-    problem = Problem(
-        load_model(model),
-        _table_from(saved["data"]),
-        free=posed["free"],
-        set=values,
-        bounds={name: tuple(pair) for name, pair in posed["bounds"].items()},
-        noise=posed["noise"],
-        distinguish=posed["columns"],
-    )
-    if problem.model.label() != saved["model"]:
-        raise InputError(
-            f"This is a fit of {saved['model']}, not {problem.model.label()}. Name that model."
-        )
-    options = FitOptions(**(saved["options"] | {"optimizer": None}))
-    return Result(
-        problem, options, fits, saved["notices"], saved["versions"], tuple(saved["shared"])
-    )
-
-
-def _absent_model(label: str, posed: Mapping[str, Any], fit: NeuronFit) -> type[Model]:
-    """Stands in for a user's model: it has the parameters, and says what is missing if run."""
-
-    def specialize(self: Model, conditions: Conditions, varying: Any) -> Model:
-        raise InputError(
-            f"This fit is of your own model, {posed['origin']}, which opening a result does not "
-            "run. Name it again, with --model or load_result(path, model=...)."
-        )
-
-    fields = {name: parameter(0.0, (-1e300, 1e300)) for name in fit.parameters}
-    described = {"name": label, "columns": tuple(posed["columns"]), "origin": posed["origin"]}
-    methods = {"specialize": specialize, "__annotations__": dict.fromkeys(fields, Scalar)}
-    return type(Model)("AbsentModel", (Model,), fields | described | methods)  # pyright: ignore

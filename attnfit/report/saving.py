@@ -8,12 +8,11 @@ import pandas as pd
 
 from attnfit.compute.fingerprint import fingerprint
 from attnfit.files import file_name, writable_folder, write_csv, write_json
-from attnfit.inference.options import FitOptions
-from attnfit.inference.result import Result
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.records import Fitted
 from attnfit.progress import Progress, silent
+from attnfit.report import BOOK_NEURONS
 from attnfit.report.result_format import result_document
-
-BOOK_NEURONS = 120
 
 
 def folder_name(*words: str, inputs: Any) -> str:
@@ -22,16 +21,12 @@ def folder_name(*words: str, inputs: Any) -> str:
 
 
 def fit_folder_name(problem: Any, options: FitOptions) -> str:
-    """For a `Problem` or a `JointProblem`."""
+    """For a `Posed` or a `JointPosed`."""
     return folder_name(problem.name, problem.model.label(), inputs=(problem.identity, options))
 
 
-def save_result(result: Result, out: Path) -> Path:
-    return write_result(result, out / fit_folder_name(result.problem, result.options))
-
-
 def write_result(
-    result: Result, folder: Path, book_neurons: int = BOOK_NEURONS, progress: Progress = silent
+    result: Fitted, folder: Path, book_neurons: int = BOOK_NEURONS, progress: Progress = silent
 ) -> Path:
     """Write into exactly this folder. The numbers go first, so a fault in drawing loses none."""
     writable_folder(folder)
@@ -40,17 +35,9 @@ def write_result(
     write_frame(folder / "parameters.csv", neuron_table(result))
     write_frame(folder / "predictions.csv", prediction_table(result))
 
-    from attnfit.report.fit_figure import profile_figure, result_figure
-    from attnfit.report.population_figure import write_book
-    from attnfit.report.style import save_figure
+    from attnfit.report.figures import write_figures  # Matplotlib is slow to import
 
-    first = result.fits[0]
-    if len(result.fits) > 1 or first.loss is not None:
-        save_figure(result_figure(result), folder / "fit")
-    if len(result.fits) == 1 and first.profiles:
-        save_figure(profile_figure(result, first), folder / "profiles")
-    if len(result.fits) > 1 and book_neurons:
-        write_book(result, folder / "neurons.pdf", book_neurons, progress)
+    write_figures(result, folder, book_neurons, progress)
     return folder
 
 
@@ -58,7 +45,7 @@ def write_frame(path: Path, frame: pd.DataFrame) -> None:
     write_csv(path, list(map(str, frame.columns)), frame.itertuples(index=False, name=None))
 
 
-def neuron_table(result: Result) -> pd.DataFrame:
+def neuron_table(result: Fitted) -> pd.DataFrame:
     """A row per neuron: its scores, and each free parameter with its interval and note."""
     scores = "neuron", "status", "n_points", "r2", "loss", "chi2", "aicc", "bic", "starts_agreeing"
 
@@ -75,7 +62,7 @@ def neuron_table(result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows())
 
 
-def prediction_table(result: Result) -> pd.DataFrame:
+def prediction_table(result: Fitted) -> pd.DataFrame:
     """A row per condition, with the mean response and the model's; it reads back as data."""
     problem, blank = result.problem, float("nan")
     frame = problem.table.frame.iloc[problem.rows]

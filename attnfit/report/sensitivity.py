@@ -13,11 +13,11 @@ from rich.console import Group
 from rich.text import Text
 
 from attnfit.files import writable_folder, write_json
-from attnfit.inference.sensitivity import Local, Sensitivity, Sobol, Sweep, sweeps_in_logs
 from attnfit.report.result_format import FORMAT
-from attnfit.report.saving import folder_name, write_frame
+from attnfit.report.saving import write_frame
 from attnfit.report.style import BLUE, RED, SKY, house_style, literal, plain_log_ticks, save_figure
 from attnfit.report.tables import grid
+from attnfit.sensitivity.analyses import Local, Sensitivity, Sobol, Sweep, sweeps_in_logs
 
 
 def _title(result: Sensitivity) -> str:
@@ -210,10 +210,3 @@ def write_sensitivity(result: Sensitivity, folder: Path) -> Path:
     write_frame(folder / f"{result.method}.csv", sensitivity_table(result))
     save_figure(sensitivity_figure(result), folder / result.method)
     return folder
-
-
-def save_sensitivity(result: Sensitivity, out: Path) -> Path:
-    name = folder_name(
-        result.method, result.study.model.label(), inputs=sensitivity_document(result)
-    )
-    return write_sensitivity(result, out / name)

@@ -11,9 +11,10 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from attnfit.inference.noise import Gaussian
-from attnfit.inference.result import Estimate, NeuronFit, Result
-from attnfit.models.base import Model
+from attnfit.inference.methods import method_for
+from attnfit.inference.problem.noise import Gaussian
+from attnfit.inference.records import Estimate, Fitted, NeuronFit
+from attnfit.models.kit.base import Model
 
 MOST_NEURONS_SHOWN = 40
 
@@ -40,14 +41,14 @@ def as_text(renderable: Any) -> str:
     return text.getvalue()
 
 
-def title(result: Result, fit: NeuronFit | None = None) -> str:
+def title(result: Fitted, fit: NeuronFit | None = None) -> str:
     neuron = f", neuron {fit.neuron}" if fit is not None and fit.neuron else ""
     table = result.problem.table
     simulated = " (simulated)" if table.provenance.get("kind") == "model-output" else ""
     return f"{result.problem.model.label()} on {table.name}{simulated}{neuron}"
 
 
-def loss_name(result: Result, index: int) -> str:
+def loss_name(result: Fitted, index: int) -> str:
     noise = result.problem.noise
     bare = isinstance(noise, Gaussian) and not noise.knows_scale(result.problem.neurons[index])
     return "sum of squares" if bare else noise.loss_name
@@ -76,18 +77,18 @@ def _with_unit(name: str, unit: str) -> str:
     return f"{name} (°)" if unit.startswith("deg") else name
 
 
-def result_report(result: Result) -> Group:
+def result_report(result: Fitted) -> Group:
     return _neuron_report(result) if len(result.fits) == 1 else _population_report(result)
 
 
-def _fixed(result: Result) -> Text:
+def _fixed(result: Fitted) -> Text:
     model, free = result.problem.model, result.problem.space.names
     values = [f"{name}={number(v)}" for name, v in model.values().items() if name not in free]
     values += [f"{name}={getattr(model, name)}" for name in model.settings()]
     return Text(f"Fixed: {', '.join(values) or 'nothing'}", style="dim")
 
 
-def _neuron_report(result: Result) -> Group:
+def _neuron_report(result: Fitted) -> Group:
     (fit,), model = result.fits, result.problem.model
     scores = (
         f"R² {number(fit.r2)}   {loss_name(result, 0)} {number(fit.loss)}   AICc {number(fit.aicc)}"
@@ -98,14 +99,14 @@ def _neuron_report(result: Result) -> Group:
     return Group(
         Text(f"{title(result, fit)}: {fit.status}", style="bold"),
         estimates_grid(
-            model, fit.parameters, "none" if model.stochastic else result.options.intervals
+            model, fit.parameters, result.options.intervals if method_for(model).exact else "none"
         ),
         Text(scores if fit.loss is not None else "There is no fit."),
         _fixed(result),
     )
 
 
-def _population_report(result: Result) -> Group:
+def _population_report(result: Fitted) -> Group:
     names, fits = result.problem.space.names, result.fits
     good = [fit for fit in fits if fit.converged]
     counts = ", ".join(f"{n} {s}" for s, n in Counter(fit.status for fit in fits).most_common())

@@ -60,16 +60,16 @@ def test_a_killed_worker_changes_nothing_and_finished_neurons_are_not_redone(cli
     log = tmp_path / "fitted"
 
     def record_fits():
-        from attnfit.inference import fitting
+        from attnfit.inference.methods import RateMethod
 
-        fit_neurons = fitting.fit_neurons
+        fit = RateMethod.fit
 
-        def recording(problem, *rest):
+        def recording(method, problem, *rest):
             with log.open("a") as file:
                 file.write(f"{problem.neurons[0].name}\n")
-            return fit_neurons(problem, *rest)
+            return fit(method, problem, *rest)
 
-        fitting.fit_neurons = recording
+        RateMethod.fit = recording
 
     client.run(cluster.configure_process)
     client.run(record_fits)

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 from attnfit import InputError, Problem, simulate
+from attnfit.api import machine_check
 from attnfit.compute import devices
 from attnfit.compute.precision import cast, computing_in
-from attnfit.inference import diagnosis, search
-from attnfit.inference.descent import Jobs, descend
+from attnfit.inference.search import multistart as search
+from attnfit.inference.search.descent import Jobs, descend
 from attnfit.models.registry import MODELS
 from tests.simulated import FREE, means, population
 
@@ -21,7 +22,7 @@ ON_FOUR_DEVICES = """
 import json, sys
 import jax
 from attnfit import Problem, simulate
-from attnfit.inference import search
+from attnfit.inference.search import multistart as search
 used, compiled = set(), search.compiled
 def recording(*arguments):
     outcome = compiled(*arguments)
@@ -85,9 +86,9 @@ def test_a_gpus_batch_follows_its_free_memory(monkeypatch):
 def test_a_missing_gpu_is_named(cli, monkeypatch):
     run = cli("fit", "williford2006", "--device", "gpu")
     assert run.code == 2 and "[cuda]" in run.err
-    monkeypatch.setattr(diagnosis, "nvidia_cards", list)
+    monkeypatch.setattr(machine_check, "nvidia_cards", list)
     assert cli("doctor").code == 0
-    monkeypatch.setattr(diagnosis, "nvidia_cards", lambda: ["GPU 0: a card"])
+    monkeypatch.setattr(machine_check, "nvidia_cards", lambda: ["GPU 0: a card"])
     run = cli("doctor", "--json")
     assert run.code == 1
     assert [check["passed"] for check in json.loads(run.out)["checks"]] == [False, True, True]

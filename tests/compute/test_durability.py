@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from attnfit import Compute, InputError, Problem
-from attnfit.inference import fitting
+from attnfit.inference.methods import RateMethod
 from tests.simulated import FREE, population
 
 # With this many starts a piece holds 4 neurons, so the job has 12 pieces.
@@ -27,13 +27,13 @@ ARGUMENTS = [
 @pytest.fixture
 def fitted_neurons(monkeypatch):
     """The names of the neurons that this process fits."""
-    names, fit_neurons = [], fitting.fit_neurons
+    names, fit_neurons = [], RateMethod.fit
 
-    def recording(problem, *rest):
+    def recording(method, problem, *rest):
         names.extend(neuron.name for neuron in problem.neurons)
-        return fit_neurons(problem, *rest)
+        return fit_neurons(method, problem, *rest)
 
-    monkeypatch.setattr(fitting, "fit_neurons", recording)
+    monkeypatch.setattr(RateMethod, "fit", recording)
     return names
 
 

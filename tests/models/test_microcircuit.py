@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -5,8 +7,8 @@ import numpy as np
 import pytest
 
 from attnfit import Problem, read_table, simulate, time_course
-from attnfit.models.microcircuit import Microcircuit
-from attnfit.models.microcircuit_grid import Grid
+from attnfit.models.microcircuit.grid import Grid
+from attnfit.models.microcircuit.model import Microcircuit
 from tests.models import numpy_microcircuit
 
 CHANGED = {
@@ -18,8 +20,8 @@ OPPOSED = {"contrast": 1, "direction": 0, "contrast2": [1, 0.99], "direction2": 
 
 
 @pytest.mark.parametrize(("column", "values"), [("standard", {}), ("changed", CHANGED)])
-def test_matches_the_independent_reference(shared, column, values):
-    table = read_table(shared / "reference" / "microcircuit.csv")
+def test_matches_the_independent_reference(column, values):
+    table = read_table(Path(__file__).with_name("microcircuit_reference.csv"))
     expected, gain = table.numbers(f"expected_{column}"), values.get("gain", 1)
     assert np.abs(simulate("microcircuit", table, values) - expected).max() < 1e-4 * gain
 

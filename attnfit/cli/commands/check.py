@@ -16,10 +16,10 @@ def command(
 ) -> None:
     """Try your own model on a table: its shapes, NaN and gradients. It fits nothing."""
     from attnfit.data.conditions import varying_aspects
-    from attnfit.inference.notices import table_notices
+    from attnfit.inference.problem.notices import table_notices
+    from attnfit.inference.problem.space import checked_bounds, parameter_names
     from attnfit.inference.simulation import distinct_conditions, prepared
-    from attnfit.inference.space import checked_bounds, parameter_names
-    from attnfit.models.check import check_model
+    from attnfit.models.kit.check import check_model
 
     table = read(data)
     ready, every_row = prepared(model, table, options.assignments("--set", values))

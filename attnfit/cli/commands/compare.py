@@ -1,6 +1,5 @@
 """`attnfit compare`"""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,8 +9,10 @@ from attnfit.cli.reading import Read, reads_tables
 
 
 @reads_tables
+@options.runs_a_job
 def command(
     read: Read,
+    run: options.Run,
     data: Annotated[
         list[str] | None,
         typer.Argument(
@@ -24,29 +25,29 @@ def command(
     folds: Annotated[int, typer.Option(help="Cross-validation folds; 0 for none.")] = 5,
     noise: options.Noise = None,
     starts: options.Starts = None,
-    seed: options.Seed = 0,
-    out: options.Out = Path("fits"),
-    json: options.Json = False,
-    device: options.Device = "auto",
-    precision: options.Precision = None,
-    scheduler: options.Scheduler = None,
 ) -> None:
     """Rank models by AICc, BIC and cross-validated R², and say which of them tie."""
     from attnfit.data.catalogue import dataset_names
 
     tables = [read(each) for each in data or dataset_names("recorded")]
 
+    from attnfit.api.comparison import compare
     from attnfit.cli.job import job
-    from attnfit.inference.comparison import compare
     from attnfit.models.registry import RATE_MODELS, load_model
     from attnfit.report import comparison as report
     from attnfit.report.saving import folder_name
 
     rivals = list(RATE_MODELS) if models is None else options.names(models) or []
-    how = {"folds": folds, "starts": starts, "seed": seed, "noise": noise, "precision": precision}
+    how = {
+        "folds": folds,
+        "starts": starts,
+        "seed": run.seed,
+        "noise": noise,
+        "precision": run.precision,
+    }
     inputs = [(t.name, t.frame) for t in tables], [load_model(name) for name in rivals], how
-    folder = out / folder_name("compare", inputs=inputs)
-    with job(folder, device, scheduler) as (compute, progress):
+    folder = run.out / folder_name("compare", inputs=inputs)
+    with job(folder, run.device, run.scheduler) as (compute, progress):
         comparison = compare(tables, rivals, **how, compute=compute, progress=progress)
         report.write_comparison(comparison, folder)
     console.notify(comparison.notices)
@@ -54,7 +55,7 @@ def command(
         report.comparison_document(comparison),
         lambda: report.comparison_report(comparison),
         folder,
-        json,
+        run.json,
     )
     if not any(row["status"] == "converged" for row in comparison.neurons):
         raise typer.Exit(1)

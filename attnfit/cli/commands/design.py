@@ -33,11 +33,11 @@ def command(
 
     from rich.console import Group
 
+    from attnfit.api.loading import load_fit
     from attnfit.files import writable_folder
-    from attnfit.inference.design import rank_conditions
-    from attnfit.report.result_format import load_fit
     from attnfit.report.saving import folder_name, write_frame
     from attnfit.report.tables import grid
+    from attnfit.sensitivity.design import rank_conditions
 
     writable_folder(out)
     ranked = rank_conditions(load_fit(fit, model), table, parameter, neuron)

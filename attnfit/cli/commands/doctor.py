@@ -16,16 +16,16 @@ def command(
     device: options.Device = "auto",
 ) -> None:
     """Name the devices and precision in use, and check a small fit against the CPU."""
+    from attnfit.api import machine_check
     from attnfit.compute.devices import using_device, workers
     from attnfit.compute.process import cache_folder
-    from attnfit.inference import diagnosis
-    from attnfit.inference.problem import library_versions
+    from attnfit.inference.fitting import library_versions
     from attnfit.report.tables import grid
 
     with using_device(device), console.progress_bar() as progress:
-        devices, threads = diagnosis.describe_devices(), len(workers())
-        checks = [diagnosis.check_gpu(), *diagnosis.check_fits(device, progress)]
-        timings = diagnosis.measure_speed(neurons, progress) if speed else []
+        devices, threads = machine_check.describe_devices(), len(workers())
+        checks = [machine_check.check_gpu(), *machine_check.check_fits(device, progress)]
+        timings = machine_check.measure_speed(neurons, progress) if speed else []
     precision = "float64 for rate models (drafts search in float32), float32 for spiking models"
     versions = library_versions()
     if json:

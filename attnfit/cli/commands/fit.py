@@ -1,18 +1,21 @@
 """`attnfit fit`"""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from attnfit.cli import console, options
 from attnfit.cli.reading import Read, reads_tables
+from attnfit.errors import InputError
+from attnfit.report import BOOK_NEURONS
 
 
 @reads_tables
+@options.runs_a_job
 def command(
     data: options.Datasets,
     read: Read,
+    run: options.Run,
     model: options.ModelName = "microcircuit",
     free: options.Free = None,
     fix: options.Fix = None,
@@ -26,16 +29,10 @@ def command(
     intervals: Annotated[str, typer.Option(help="curvature, profile or bootstrap.")] = "curvature",
     resamples: Annotated[int | None, typer.Option(help="Bootstrap refits; 400 by default.")] = None,
     starts: options.Starts = None,
-    seed: options.Seed = 0,
     max_steps: Annotated[int | None, typer.Option(help="The limit on each start's steps.")] = None,
     pdf_neurons: Annotated[
         int, typer.Option(min=0, help="How many of a population's neurons the PDF draws.")
-    ] = 120,
-    out: options.Out = Path("fits"),
-    json: options.Json = False,
-    device: options.Device = "auto",
-    precision: options.Precision = None,
-    scheduler: options.Scheduler = None,
+    ] = BOOK_NEURONS,
 ) -> None:
     """Fit a model to each neuron; report, plot and save the result."""
     posed = {
@@ -47,9 +44,8 @@ def command(
     }
     tables = [read(each) for each in data]
 
+    from attnfit.api.problem import Problem
     from attnfit.cli.job import job
-    from attnfit.errors import InputError
-    from attnfit.inference.problem import Problem
     from attnfit.report import saving
     from attnfit.report.result_format import result_document
     from attnfit.report.tables import fit_notices, result_report
@@ -59,7 +55,7 @@ def command(
     document: Any
     report: Any
     if shared is not None:
-        from attnfit.inference.joint import JointProblem
+        from attnfit.api.joint import JointProblem
         from attnfit.report import joint
 
         problem = JointProblem(model, tables, shared, **posed)
@@ -74,20 +70,20 @@ def command(
         )
     chosen = problem.options(
         starts,
-        seed=seed,
+        seed=run.seed,
         intervals=intervals,
         resamples=resamples,
         max_steps=max_steps,
-        precision=precision,
+        precision=run.precision,
     )
-    folder = out / saving.fit_folder_name(problem, chosen)
-    with job(folder, device, scheduler) as (compute, progress):
+    folder = run.out / saving.fit_folder_name(problem, chosen)
+    with job(folder, run.device, run.scheduler) as (compute, progress):
         console.notify(problem.notices)
         result: Any = problem.fit(**vars(chosen), compute=compute, progress=progress)
         write(result, folder, pdf_neurons, progress)
     console.notify([*result.notices[len(problem.notices) :], *fit_notices(result.fits)])
     if shared is None and len(result.fits) > max(1, pdf_neurons) and pdf_neurons:
         console.notify([f"The PDF draws the first {pdf_neurons} neurons; see --pdf-neurons."])
-    console.show_result(document(result, with_data=False), lambda: report(result), folder, json)
+    console.show_result(document(result, with_data=False), lambda: report(result), folder, run.json)
     if not any(fit.converged for fit in result.fits):
         raise typer.Exit(1)

@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Rerun a model's paper: draw its figures, and judge each of its claims."""
     from attnfit.files import writable_folder
-    from attnfit.report import claims
+    from attnfit.papers import report as claims
 
     name = _model_with_a_paper(model)
     variant = ("-quick" if quick else "") + (f"-seed{seed}" if seed else "")

@@ -13,8 +13,10 @@ METHODS = ("local", "sobol", "sweep")
 
 
 @reads_tables
+@options.runs_a_job
 def command(
     read: Read,
+    run: options.Run,
     data: Annotated[
         str | None,
         typer.Argument(metavar="[DATA]", help="A dataset or a file; with --fit, the fit's own."),
@@ -53,12 +55,6 @@ def command(
         int | None, typer.Option(help="Points on a sweep's axis; 41 by default.")
     ] = None,
     noise: options.Noise = None,
-    seed: options.Seed = 0,
-    out: options.Out = Path("fits"),
-    json: options.Json = False,
-    device: options.Device = "auto",
-    precision: options.Precision = None,
-    scheduler: options.Scheduler = None,
 ) -> None:
     """Show which parameters matter: elasticities, Sobol indices, or a sweep."""
     if method not in METHODS:
@@ -73,30 +69,30 @@ def command(
         "condition": condition,
         "neuron": neuron,
         "noise": noise,
-        "precision": precision,
+        "precision": run.precision,
     }
     if method == "sweep" and free is None and posed["ranges"]:
         posed["vary"] = list(posed["ranges"])
     table = None if data is None else read(data)
 
+    from attnfit.api.loading import load_fit
     from attnfit.cli.job import job
-    from attnfit.inference import sensitivity
-    from attnfit.inference.study import Study
     from attnfit.report import sensitivity as report
-    from attnfit.report.result_format import load_fit
     from attnfit.report.saving import folder_name
+    from attnfit.sensitivity import analyses
+    from attnfit.sensitivity.study import Study
 
     if fit is None:
-        study = Study(model or "microcircuit", table, seed=seed, **posed)
+        study = Study(model or "microcircuit", table, seed=run.seed, **posed)
     else:
-        study = Study.of_fit(load_fit(fit, model), table, seed=seed, **posed)
-    how = {"local": (), "sobol": (samples, seed), "sweep": (points,)}[method]
-    folder = out / folder_name(method, study.model.label(), inputs=(study.identity, how))
-    with job(folder, device, scheduler) as (compute, progress):
-        result = getattr(sensitivity, method)(study, *how, compute=compute, progress=progress)
+        study = Study.of_fit(load_fit(fit, model), table, seed=run.seed, **posed)
+    how = {"local": (), "sobol": (samples, run.seed), "sweep": (points,)}[method]
+    folder = run.out / folder_name(method, study.model.label(), inputs=(study.identity, how))
+    with job(folder, run.device, run.scheduler) as (compute, progress):
+        result = getattr(analyses, method)(study, *how, compute=compute, progress=progress)
         report.write_sensitivity(result, folder)
     console.notify([*study.notices, *result.notices])
     document = report.sensitivity_document(result)
-    console.show_result(document, lambda: report.sensitivity_report(result), folder, json)
+    console.show_result(document, lambda: report.sensitivity_report(result), folder, run.json)
     if result.failed == result.evaluations:
         raise typer.Exit(1)

@@ -36,7 +36,7 @@ def command(
     from attnfit.compute.devices import using_device
     from attnfit.files import writable_folder
     from attnfit.inference import simulation
-    from attnfit.models.parameters import parse_number
+    from attnfit.models.kit.parameters import parse_number
     from attnfit.report.saving import folder_name, write_frame
     from attnfit.report.tables import grid
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, UInt32
 
 from attnfit.data.conditions import Conditions
 from attnfit.errors import InputError
-from attnfit.models.base import Model, Scalar
-from attnfit.models.parameters import setting
+from attnfit.models.kit.base import Model, Scalar
+from attnfit.models.kit.parameters import setting
 
 
 def _as_seed(seed: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from attnfit.models.maths import circular_distance
+from attnfit.models.kit.maths import circular_distance
 
 
 def angles(cells: int) -> Float[np.ndarray, " cells"]:

@@ -3,7 +3,7 @@
 import itertools
 
 from attnfit.compute.precision import computing_in
-from attnfit.models.spiking.gamma_feedforward import GammaFeedforward
+from attnfit.models.spiking.gamma_feedforward.model import GammaFeedforward
 from attnfit.papers.claims import Reproduction
 from attnfit.papers.gamma_feedforward.experiments import Measurements, Size, measure
 from attnfit.papers.gamma_feedforward.figures import draw

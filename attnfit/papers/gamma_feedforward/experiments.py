@@ -16,8 +16,8 @@ from jaxtyping import Array, Float
 from attnfit.analysis.coherence import multitaper_spectra
 from attnfit.data.conditions import Conditions
 from attnfit.data.read import read_table
-from attnfit.models.spiking.gamma_feedforward import GammaFeedforward
-from attnfit.models.spiking.gamma_network import Drive, Traces
+from attnfit.models.spiking.gamma_feedforward.model import GammaFeedforward
+from attnfit.models.spiking.gamma_feedforward.network import Drive, Traces
 
 CONDITIONS = (
     "non-preferred",

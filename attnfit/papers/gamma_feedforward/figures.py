@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from attnfit.models.spiking.gamma_network import INPUT_CELLS
+from attnfit.models.spiking.gamma_feedforward.network import INPUT_CELLS
 from attnfit.models.spiking.hodgkin_huxley import BACKGROUND
 from attnfit.papers.gamma_feedforward.experiments import (
     CONDITIONS,

@@ -8,9 +8,9 @@ from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from attnfit import analysis
-from attnfit.inference.problem import Problem
+from attnfit.api.problem import Problem
 from attnfit.inference.simulation import simulate
-from attnfit.models.base import Model
+from attnfit.models.kit.base import Model
 from attnfit.models.lee_maunsell import LeeMaunsell
 from attnfit.papers.claims import Claim, close_to
 from attnfit.papers.lee_maunsell.simulations import draw_gamma

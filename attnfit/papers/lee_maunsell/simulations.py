@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.compute.precision import computing_in
+from attnfit.models.kit.tuning import naka_rushton
 from attnfit.models.lee_maunsell import LeeMaunsell
-from attnfit.models.tuning import naka_rushton
 from attnfit.papers import tools
 from attnfit.papers.claims import close_to
 from attnfit.papers.tools import Part, above, below, down, panels, percent_change, respond

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from attnfit.models.microcircuit import Microcircuit
+from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.papers.claims import Claim, Reproduction
 from attnfit.papers.microcircuit import competition, curves, pooling, surround
 from attnfit.papers.microcircuit.experiment import Experiment, Outcome

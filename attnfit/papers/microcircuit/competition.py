@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from attnfit.analysis import interaction_regression
-from attnfit.models.microcircuit import Microcircuit
-from attnfit.models.microcircuit_grid import N_FEATURES
+from attnfit.models.microcircuit.grid import N_FEATURES
+from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.papers import tools
 from attnfit.papers.claims import close_to
 from attnfit.papers.microcircuit.experiment import Outcome, record

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from attnfit.models.microcircuit import Microcircuit
-from attnfit.models.microcircuit_grid import N_FEATURES
+from attnfit.models.microcircuit.grid import N_FEATURES
+from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.papers.claims import close_to
 from attnfit.papers.microcircuit.experiment import Outcome, draw_recorded, record
 from attnfit.papers.tools import (

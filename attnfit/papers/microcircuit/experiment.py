@@ -4,20 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from attnfit.compute.precision import computing_in
-from attnfit.data.conditions import Conditions
 from attnfit.data.read import read_table
-from attnfit.inference.simulation import distinct_conditions
-from attnfit.models.microcircuit import Microcircuit
-from attnfit.models.microcircuit_grid import RF_WIDTH, Grid
+from attnfit.inference.simulation import distinct_conditions, predict
+from attnfit.models.microcircuit.grid import RF_WIDTH, Grid
+from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.papers.claims import Claim
 from attnfit.papers.tools import Responses, design
 
@@ -71,13 +68,8 @@ def record(model: Microcircuit, **columns: ArrayLike) -> Responses:
     padded, special = jax.tree.map(with_absent_stimuli, distinct), model.replace(grid=grid)
     blocks = np.arange(-(-len(distinct) // _BLOCK) * _BLOCK).reshape(-1, _BLOCK)
     with computing_in("float64"):
-        rates = [_predict(special, padded[rows]) for rows in blocks.clip(max=len(distinct) - 1)]
+        rates = [predict(special, padded[rows]) for rows in blocks.clip(max=len(distinct) - 1)]
     return np.concatenate(rates)[row_of].reshape(shape)
-
-
-@eqx.filter_jit
-def _predict(model: Microcircuit, conditions: Conditions) -> Float[Array, " conditions"]:
-    return model.predict(conditions)
 
 
 def draw_recorded(

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from attnfit.models.maths import power
-from attnfit.models.microcircuit import Inputs, Layer4, Layer23, Microcircuit
+from attnfit.models.kit.maths import power
+from attnfit.models.microcircuit.model import Inputs, Layer4, Layer23, Microcircuit
 from attnfit.papers.microcircuit.experiment import Experiment, Outcome
 from attnfit.papers.tools import Part, below, panels
 from attnfit.progress import Progress

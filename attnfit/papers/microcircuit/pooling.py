@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from attnfit.compute.precision import computing_in
-from attnfit.models.microcircuit import Microcircuit
-from attnfit.models.microcircuit_grid import EDGE, RF_WIDTH
+from attnfit.models.microcircuit.grid import EDGE, RF_WIDTH
+from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.models.reynolds_heeger import ReynoldsHeeger
 from attnfit.papers.microcircuit.experiment import Outcome
 from attnfit.papers.tools import above, below, design, draw_curves, panels, percent_change, respond

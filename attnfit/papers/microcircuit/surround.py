@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from attnfit.data.conditions import Conditions
-from attnfit.models.maths import power
-from attnfit.models.microcircuit import Inputs, Microcircuit
-from attnfit.models.microcircuit_grid import EDGE, RF_WIDTH
+from attnfit.models.kit.maths import power
+from attnfit.models.microcircuit.grid import EDGE, RF_WIDTH
+from attnfit.models.microcircuit.model import Inputs, Microcircuit
 from attnfit.papers import tools
 from attnfit.papers.claims import close_to
 from attnfit.papers.microcircuit.experiment import Outcome, record

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 from scipy.ndimage import gaussian_filter1d
 
 from attnfit.models.spiking import lif
-from attnfit.models.spiking.mt_pfc import MtPfc, holds_bump
-from attnfit.models.spiking.mt_pfc_recording import Population, Recording, record
+from attnfit.models.spiking.mt_pfc.model import MtPfc, holds_bump
+from attnfit.models.spiking.mt_pfc.recording import Population, Recording, record
 from attnfit.progress import Progress
 
 _NO_LOCAL_EXCITATION = {"mt_ei_ampa": 0, "mt_ei_nmda": 0, "mt_background_i": 7.12}

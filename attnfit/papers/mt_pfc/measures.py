@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import least_squares
 
-from attnfit.models.spiking.mt_pfc_network import AMPA_MS, PYRAMIDS
+from attnfit.models.spiking.mt_pfc.network import AMPA_MS, PYRAMIDS
 from attnfit.papers.mt_pfc.experiments import (
     ANGLES,
     SINGLE,

@@ -1,0 +1,29 @@
+from .api.comparison import compare as compare
+from .api.joint import JointProblem as JointProblem
+from .api.loading import load_result as load_result
+from .api.problem import Problem as Problem
+from .api.problem import Result as Result
+from .api.sensitivity import local as local
+from .api.sensitivity import sobol as sobol
+from .api.sensitivity import sweep as sweep
+from .compute.precision import computing_in as computing_in
+from .compute.process import configure_process as configure_process
+from .compute.work import Compute as Compute
+from .data.catalogue import dataset_names as dataset_names
+from .data.catalogue import provenance as provenance
+from .data.conditions import Conditions as Conditions
+from .data.read import read_table as read_table
+from .data.table import Table as Table
+from .errors import InputError as InputError
+from .inference.simulation import simulate as simulate
+from .inference.simulation import time_course as time_course
+from .models.kit.base import Model as Model
+from .models.kit.maths import power as power
+from .models.kit.parameters import parameter as parameter
+from .models.kit.parameters import setting as setting
+from .models.registry import load_model as load_model
+from .models.spiking.base import SpikingModel as SpikingModel
+from .sensitivity.design import rank_conditions as rank_conditions
+from .sensitivity.study import Study as Study
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The classes that users hold: the engine's plain data, with `fit`, `save` and `figure`."""

@@ -1,0 +1,43 @@
+"""`compare` and its result."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from attnfit.compute.work import Compute
+from attnfit.inference.comparison import Ranking, rank_models
+from attnfit.models.registry import ModelLike
+from attnfit.progress import Progress, silent
+from attnfit.report import comparison as report
+from attnfit.report import saving, tables
+
+
+class Comparison(Ranking):
+    figure = report.comparison_figure
+
+    def save(self, out: str | Path = "fits") -> Path:
+        return report.write_comparison(self, Path(out, saving.folder_name("compare", inputs=self)))
+
+    def __repr__(self) -> str:
+        return tables.as_text(report.comparison_report(self))
+
+
+def compare(
+    data: Any,
+    models: Sequence[ModelLike] | None = None,
+    *,
+    folds: int = 5,
+    starts: int | None = None,
+    seed: int = 0,
+    noise: str | None = None,
+    precision: str | None = None,
+    compute: Compute | None = None,
+    progress: Progress = silent,
+) -> Comparison:
+    """Rank `models`, by default every rate model, on a table or a list of tables.
+
+    Each model frees its default parameters. A fold holds out whole conditions, the same ones for
+    every model; `folds=0` skips cross-validation.
+    """
+    how = folds, starts, seed, noise, precision, compute or Compute(), progress
+    return Comparison(**vars(rank_models(data, models, *how)))

@@ -1,0 +1,81 @@
+"""How a model is searched and sampled: chosen once, for a rate or a spiking model."""
+
+from typing import Any
+
+from attnfit.compute.trees import take
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.records import NeuronFit
+from attnfit.inference.search.multistart import optimize
+from attnfit.inference.spiking_fit import fit_stochastic
+from attnfit.inference.uncertainty.fit_summary import summarize, unfitted
+from attnfit.inference.uncertainty.profile import with_profiles
+from attnfit.models.kit.base import Model
+from attnfit.progress import Progress
+
+MOST_DESCENTS = 4096
+MOST_WORK = 2**29
+"""Bytes that a piece's descents work through in one step each."""
+
+
+class RateMethod:
+    """Many starts side by side, on exact gradients."""
+
+    exact = True
+    """Whether intervals, smooth curves, rankings and joint fits can be had."""
+    sobol_samples, sweep_points, points_a_call, largest_piece = 2048, 41, 16, 4096
+
+    def starts(self, problem: Posed) -> int:
+        return 8 if len(problem.neurons) > 1 and problem.model.draft() is not None else 32
+
+    def spans(self, problem: Posed, descents_each: int) -> list[tuple[int, int]]:
+        """Runs of neurons: enough to keep devices busy, and few enough that a stop loses seconds.
+
+        They do not depend on the machine, so that any machine can resume the job.
+        """
+        cost = problem.objective.model.working_bytes(problem.conditions[: problem.width])
+        most = min(MOST_DESCENTS, MOST_WORK // (cost * (1 + len(problem.space))))
+        size, total = max(1, most // descents_each), len(problem.neurons)
+        return [(first, min(first + size, total)) for first in range(0, total, size)]
+
+    def fit(self, problem: Posed, options: FitOptions, progress: Progress) -> list[NeuronFit]:
+        obstacles = enumerate(map(problem.obstacle, problem.neurons))
+        fits = {i: unfitted(problem, problem.neurons[i], why) for i, why in obstacles if why}
+        if fittable := [i for i in range(len(problem.neurons)) if i not in fits]:
+            members = problem.members(fittable)
+            starts = problem.starts(members, options.starts, options.seed)
+            found = optimize(
+                problem.objective, members, starts, options, progress, every_start=True
+            )
+            for row, index in enumerate(fittable):
+                fits[index] = summarize(problem, index, take(found, row), members.unit[row])
+            if options.intervals == "profile":
+                optima = {r: take(found, r) for r, i in enumerate(fittable) if fits[i].covariance}
+                fits |= with_profiles(problem, fittable, members, optima, options, progress)
+        return [fits[index] for index in range(len(problem.neurons))]
+
+
+class SpikingMethod:
+    """One noisy descent at a time, on surrogate gradients."""
+
+    exact = False
+    sobol_samples, sweep_points, points_a_call, largest_piece = 32, 5, 1, 2
+    fit = staticmethod(fit_stochastic)
+
+    def starts(self, problem: Posed) -> int:
+        return 1
+
+    def spans(self, problem: Posed, descents_each: int) -> list[tuple[int, int]]:
+        return [(first, first + 1) for first in range(len(problem.neurons))]
+
+
+def method_for(model: Model) -> RateMethod | SpikingMethod:
+    return SpikingMethod() if model.stochastic else RateMethod()
+
+
+def fit_options(problem: Posed, starts: int | None = None, **given: Any) -> FitOptions:
+    """`FitOptions`, with this problem's defaults for whatever is missing or None."""
+    given = {name: value for name, value in given.items() if value is not None}
+    given.setdefault("precision", problem.model.precision)
+    starts = method_for(problem.model).starts(problem) if starts is None else starts
+    return FitOptions(starts, **given)

@@ -1,0 +1,1 @@
+"""Fits that tie neurons together."""

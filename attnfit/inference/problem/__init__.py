@@ -1,0 +1,1 @@
+"""What is fitted: the free parameters, their space, the noise and the loss."""

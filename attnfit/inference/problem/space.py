@@ -1,0 +1,188 @@
+"""The free parameters: their bounds, the coordinates of the search, and the starts."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from attnfit.data.conditions import Conditions
+from attnfit.errors import InputError
+from attnfit.models.kit.base import Model
+from attnfit.models.kit.parameters import Parameter
+
+Point = Float[np.ndarray, "*batch free"]
+Bounds = Mapping[str, tuple[float, float]]
+
+
+class Members(NamedTuple):
+    """Data and search box of each member, along the first axis."""
+
+    data: Any
+    lower: Float[np.ndarray, "members free"]
+    upper: Float[np.ndarray, "members free"]
+    unit: Float[np.ndarray, "members free"]
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The search runs in the logarithm of some parameters. This is all that compiled code needs."""
+
+    names: tuple[str, ...]
+    log: tuple[bool, ...]
+
+    def encode(self, values: Any) -> Point:
+        values = np.asarray(values, float)
+        return np.where(self.log, np.log(np.where(self.log, values, 1.0)), values)
+
+    def decode(self, point: Any) -> Point:
+        return np.where(self.log, np.exp(np.where(self.log, point, 0.0)), point)
+
+    def place(self, model: Model, point: Float[Array, " free"]) -> Model:
+        """The model at a point of the search; differentiable."""
+        values = (jnp.exp(x) if log else x for x, log in zip(point, self.log, strict=True))
+        return model.replace(**dict(zip(self.names, values, strict=True)))
+
+
+@dataclass(frozen=True)
+class Space(Coordinates):
+    declared: tuple[Parameter, ...]
+    bounds: tuple[tuple[float, float], ...]
+    first: tuple[float, ...]
+    """The model's own values, which are the first start."""
+    chosen: tuple[bool, ...]
+    """Whether the user chose that value; if not, it adapts to the scale of the data."""
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @property
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.names, self.log)
+
+    @cached_property
+    def lower(self) -> Point:
+        return self.encode([low for low, _ in self.bounds])
+
+    @cached_property
+    def upper(self) -> Point:
+        return self.encode([high for _, high in self.bounds])
+
+    def values_at(self, point: Point) -> Point:
+        """Like `decode`, but a value within rounding of a bound, or past it, is the bound."""
+        (low, high), lower, upper = np.array(self.bounds).T, self.lower, self.upper
+        slack = 1e-13 * (upper - lower)
+        value = np.where(point <= lower + slack, low, self.decode(point))
+        return np.where(point >= upper - slack, high, value)
+
+    def typical(self, conditions: Conditions, rate: Any) -> tuple[Point, Point]:
+        """Each neuron's range of starts, low and high, given conditions and rates by neuron."""
+        shown = np.asarray(conditions.contrast) > 0
+        extent = np.where(shown, conditions.size + 2 * np.abs(conditions.position), np.nan)
+        extent = np.where(shown.any((1, 2), keepdims=True), extent, 1.0)
+        multiple = {
+            "rate": np.abs(rate).max(-1),
+            "space": np.nanmedian(extent.reshape(len(extent), -1), -1),
+        }
+        ranges = np.empty((2, len(rate), len(self)))
+        for i, declared in enumerate(self.declared):
+            factor = multiple.get(declared.scale or "", np.ones(len(rate)))
+            ranges[..., i] = np.outer(declared.typical, np.where(factor > 0, factor, 1.0))
+            if declared.scale == "angle":
+                period = np.asarray(conditions.period)[:, 0]
+                ranges[..., i] = _best_feature(conditions, rate) + np.outer([-0.5, 0.5], period)
+        low, high = self.encode(np.clip(ranges, *np.array(self.bounds).reshape(-1, 2).T))
+        # The user's bounds may leave the usual range out altogether.
+        missed = high <= low
+        return np.where(missed, self.lower, low), np.where(missed, self.upper, high)
+
+    def starts(
+        self, low: Point, high: Point, count: int, seed: int
+    ) -> Float[np.ndarray, "neurons starts free"]:
+        """The first start, then a Latin hypercube over each neuron's typical range.
+
+        All neurons share the draws, so a neuron's result does not depend on its company.
+        """
+        rng = np.random.default_rng(seed)
+        strata = rng.permuted(np.tile(np.arange(count - 1), (len(self), 1)), axis=1).T
+        cube = (strata + rng.random(strata.shape)) / max(count - 1, 1)
+        # Most starts of an angle stay near the best feature; a few try the far side.
+        angle = [declared.scale == "angle" for declared in self.declared]
+        cube = np.where(angle, 0.5 + 4 * (cube - 0.5) ** 3, cube)
+        # Every third start ranges wider, since real optima do lie outside the typical range.
+        wider = (np.arange(count - 1) % 3 == 2)[:, None] & ~np.array(angle)
+        cube = np.where(wider, 0.5 + 2.5 * (cube - 0.5), cube)
+        drawn = np.clip(low[:, None] + cube * (high - low)[:, None], self.lower, self.upper)
+        values = np.clip(self.first, *np.array(self.bounds).reshape(-1, 2).T)
+        keep = [
+            chosen or (declared.scale is None and value == first)
+            for chosen, declared, value, first in zip(
+                self.chosen, self.declared, values, self.first, strict=True
+            )
+        ]
+        first = np.where(keep, self.encode(values), (low + high) / 2)
+        return np.concatenate([first[:, None], drawn], 1)
+
+
+def _best_feature(conditions: Conditions, rate: Any) -> Float[np.ndarray, " neurons"]:
+    """The direction of the responses' vector sum."""
+    period = np.asarray(conditions.period)
+    turn = np.exp(2j * np.pi * np.asarray(conditions.feature) / period[..., None])
+    vector = (np.asarray(conditions.contrast) * turn).sum(-1)
+    resultant = (vector * (rate - rate.mean(-1, keepdims=True))).sum(-1)
+    return np.angle(resultant) / (2 * np.pi) * period[:, 0]
+
+
+def parameter_names(model: Model, spellings: str | Iterable[str]) -> list[str]:
+    """The parameters that a user names, in the model's order. A string is split at commas."""
+    if isinstance(spellings, str):
+        spellings = [name for name in spellings.split(",") if name.strip()]
+    names = {model.resolve(spelling) for spelling in spellings}
+    for name in sorted(names & set(model.settings())):
+        raise InputError(
+            f"{name} is a setting of {model.label()}, not a parameter, so it has no gradient and "
+            f"no bounds. Choose its value with --set {name}=VALUE."
+        )
+    return [name for name in model.parameters() if name in names]
+
+
+def checked_bounds(model: Model, bounds: Bounds | None) -> dict[str, tuple[float, float]]:
+    """A user's bounds, by parameter name."""
+    checked = {}
+    for spelling, (low, high) in (bounds or {}).items():
+        (name,) = parameter_names(model, [spelling])
+        if not np.isfinite([low, high]).all():
+            raise InputError(f"The bounds of {name}, {low:g}:{high:g}, must be finite numbers.")
+        if low >= high:
+            remedy = f"Write {name}={high:g}:{low:g}." if low > high else "Fix it with --set."
+            fault = "reversed" if low > high else "equal"
+            raise InputError(f"The bounds of {name}, {low:g}:{high:g}, are {fault}. {remedy}")
+        checked[name] = (float(low), float(high))
+    return checked
+
+
+def make_space(model: Model, free: Sequence[str], bounds: Bounds, chosen: Collection[str]) -> Space:
+    """The space of `free`. Values that the user has `chosen` must lie within their bounds."""
+    declared, values = model.parameters(), model.values()
+    limits = {name: bounds.get(name, declared[name].bounds) for name in declared}
+    for name in chosen:
+        (low, high), value = limits[name], values[name]
+        if not (
+            low <= value <= high if name in free else declared[name].allows(value, (low, high))
+        ):
+            role = "start" if name in free else "value"
+            raise InputError(
+                f"The {role} {name}={value:g} lies outside its bounds, {low:g}:{high:g}. "
+                f"Choose a value between them, or change them with --bounds {name}=LO:HI."
+            )
+    return Space(
+        names=tuple(free),
+        log=tuple(declared[name].log and limits[name][0] > 0 for name in free),
+        declared=tuple(declared[name] for name in free),
+        bounds=tuple(limits[name] for name in free),
+        first=tuple(values[name] for name in free),
+        chosen=tuple(name in chosen for name in free),
+    )

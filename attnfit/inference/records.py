@@ -1,0 +1,106 @@
+"""What a fit found."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+from attnfit.errors import InputError, unknown
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed
+from attnfit.models.kit.base import Model
+
+Interval = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    value: float | None
+    """None for a free parameter of a neuron that could not be fitted."""
+    free: bool
+    ci95: Interval | None = None
+    """None on a side that the data do not bound; None altogether for a fixed parameter."""
+    note: str = ""
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(**{**saved, "ci95": saved["ci95"] and tuple(saved["ci95"])})
+
+
+@dataclass(frozen=True)
+class NeuronFit:
+    """One neuron's fit. Numbers that do not exist for it are None."""
+
+    neuron: str
+    status: str
+    """`converged`, or what went wrong."""
+    parameters: dict[str, Estimate]
+    n_points: int = 0
+    r2: float | None = None
+    """The unweighted share of the variance of the condition means."""
+    loss: float | None = None
+    """χ² with SEMs, the sum of squares without, and the deviance for counts."""
+    chi2: float | None = None
+    """Pearson's χ², where the noise's size is known."""
+    aicc: float | None = None
+    bic: float | None = None
+    predicted: list[float] = field(default_factory=list)
+    """For each row of a table of means, or each distinct condition of a table of trials."""
+    start_losses: list[float | None] = field(default_factory=list)
+    start_statuses: list[str] = field(default_factory=list)
+    starts_agreeing: int = 0
+    covariance: list[list[float]] | None = None
+    """Of the free parameters, in the coordinates of the search, from the curvature."""
+    profiles: dict[str, list[list[float]]] = field(default_factory=dict)
+    """For each profiled parameter, pairs of its value and the rise of the loss, in χ² units."""
+    notices: list[str] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: p.value for name, p in self.parameters.items() if p.value is not None}
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"parameters": {n: vars(p) for n, p in self.parameters.items()}}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+        parameters = {name: Estimate.from_dict(p) for name, p in saved["parameters"].items()}
+        statuses = list(map(sys.intern, saved["start_statuses"]))  # a population has many
+        return cls(**{**saved, "parameters": parameters, "start_statuses": statuses})
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A problem, how it was fitted, and a fit for each of its neurons."""
+
+    problem: Posed
+    options: FitOptions
+    fits: list[NeuronFit]
+    notices: list[str] = field(default_factory=list)
+    versions: dict[str, str] = field(default_factory=dict)
+    """Of the libraries that made it."""
+    shared: tuple[str, ...] = ()
+    """The parameters shared with others, if this is a part of a joint fit."""
+
+    def fit_of(self, neuron: str | None = None) -> NeuronFit:
+        """The fit of this neuron, or of the only one."""
+        if neuron is None and len(self.fits) > 1:
+            raise InputError(
+                f"The fit holds {len(self.fits)} neurons. Choose one, as with --neuron "
+                f"{self.fits[0].neuron}."
+            )
+        for fit in self.fits:
+            if neuron in (None, fit.neuron):
+                return fit
+        raise unknown("neuron", str(neuron), [fit.neuron for fit in self.fits[:50]])
+
+    def model_for(self, neuron: str | None = None) -> Model:
+        """The model with a neuron's fitted values."""
+        fit = self.fit_of(neuron)
+        if fit.loss is None:
+            raise InputError(f"Neuron '{fit.neuron}' has no fit ({fit.status}). Choose another.")
+        return self.problem.model.replace(**fit.values)

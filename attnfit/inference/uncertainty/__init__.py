@@ -1,0 +1,1 @@
+"""From an optimum to intervals, bands and notes."""

@@ -1,0 +1,60 @@
+"""What a fitted model predicts for new conditions, and how surely."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from attnfit.compute.trees import stack
+from attnfit.data.conditions import Conditions
+from attnfit.inference.problem.noise import Observed
+from attnfit.inference.problem.objective import NeuronObjective
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.problem.space import Members, Point
+from attnfit.inference.records import Fitted, NeuronFit
+from attnfit.inference.search.multistart import evaluate_at
+
+
+def point_of(problem: Posed, fit: NeuronFit) -> Point:
+    return problem.space.encode([fit.values[name] for name in problem.space.names])
+
+
+def linearize(
+    result: Fitted, conditions: Conditions, owner: Int[np.ndarray, " conditions"]
+) -> tuple[Float[np.ndarray, " conditions"], Float[np.ndarray, "conditions free"]]:
+    """Each condition's response, and its derivatives, under the fit of neuron number `owner`.
+
+    The conditions go in groups of the fitted table's size, which reuses the fit's program.
+    """
+    problem, width = result.problem, result.problem.width
+    groups = [
+        np.resize(own[first : first + width], width)
+        for own in (np.flatnonzero(owner == neuron) for neuron in np.unique(owner))
+        for first in range(0, len(own), width)
+    ]
+    index = np.array(groups)
+    points = np.array([point_of(problem, result.fits[owner[group[0]]]) for group in groups])
+    if conditions.contrast.shape[1] == problem.conditions.contrast.shape[1]:
+        covered = stack([problem.conditions, conditions], np.concatenate)
+    else:
+        covered = conditions
+    model = problem.model.specialize(covered, problem.space.names)
+    objective = NeuronObjective(model, problem.space.coordinates, problem.noise)
+    ones = np.ones(index.shape)
+    data = conditions[index], Observed(ones, 0 * ones, ones)
+    members = Members(data, points, points, np.ones_like(points))
+    found = evaluate_at(objective, members, points, result.options.precision)
+    rate, slopes = np.empty(len(owner)), np.empty((len(owner), len(problem.space)))
+    rate[index], slopes[index] = found.predicted, found.jacobian
+    return rate, slopes
+
+
+def predict_with_spread(
+    result: Fitted, conditions: Conditions, owner: Int[np.ndarray, " conditions"]
+) -> tuple[Float[np.ndarray, " conditions"], Float[np.ndarray, " conditions"]]:
+    """Responses and their standard errors, by the delta method; NaN for a fit without one."""
+    rate, slopes = linearize(result, conditions, owner)
+    spread = np.full(len(owner), np.nan)
+    for neuron in np.unique(owner):
+        if (covariance := result.fits[neuron].covariance) is not None:
+            own = slopes[owner == neuron]
+            spread[owner == neuron] = np.sqrt(np.abs((own @ covariance * own).sum(1)))
+    return rate, spread

@@ -1,0 +1,137 @@
+"""Bootstrap intervals: over trials where there are trials, else from the fitted model."""
+
+import zlib
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from attnfit.compute.trees import take
+from attnfit.compute.work import Compute
+from attnfit.data.neurons import Trials
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.records import Estimate, NeuronFit
+from attnfit.inference.search.descent import Status
+from attnfit.inference.search.multistart import optimize
+from attnfit.inference.uncertainty.bands import point_of
+from attnfit.inference.uncertainty.curvature import (
+    VAGUEST,
+    bound_reached,
+    identifiability,
+    join_notes,
+    openness,
+)
+from attnfit.inference.uncertainty.fit_summary import neuron_error_scale, shortest_offsets
+from attnfit.progress import Progress
+
+RESAMPLES_PER_PIECE = 200
+MOST_FAILED = 0.1
+
+
+def with_bootstrap(
+    problem: Posed,
+    fits: list[NeuronFit],
+    options: FitOptions,
+    compute: Compute,
+    progress: Progress,
+) -> list[NeuronFit]:
+    """The fits, with percentile intervals for those that can have any."""
+    total = options.resamples
+    blocks = [
+        (index, first, min(RESAMPLES_PER_PIECE, total - first))
+        for index, fit in enumerate(fits)
+        for first in range(0, total if fit.covariance else 0, RESAMPLES_PER_PIECE)
+    ]
+
+    def piece(index: int, first: int, count: int) -> Any:
+        return partial(_refit, problem.part(index, index + 1), fits[index], options, first, count)
+
+    pieces = [(block[2], partial(piece, *block)) for block in blocks]
+    samples: dict[int, list[list[float]]] = {}
+    done = compute.run("Resampling", (problem.identity, options), pieces, progress)
+    for (index, *_), points in zip(blocks, done, strict=True):
+        samples.setdefault(index, []).extend(points)
+    return [
+        _with_percentiles(problem, i, fit, samples[i], total) if fit.covariance else fit
+        for i, fit in enumerate(fits)
+    ]
+
+
+def _has_trials(problem: Posed, index: int) -> bool:
+    neuron = problem.neurons[index]
+    return neuron.trials is not None and neuron.n_trials.min() >= 2
+
+
+def resample_trials(rng: np.random.Generator, trials: Trials) -> Float[np.ndarray, " conditions"]:
+    """Mean rates of trials drawn with replacement. Drawing n − 1 of n gives the right variance."""
+    counts = np.bincount(trials.condition)
+    condition = np.repeat(np.arange(len(counts)), counts - 1)
+    drawn = (np.cumsum(counts) - counts)[condition] + rng.integers(counts[condition])
+    return np.bincount(condition, trials.amount[drawn]) / np.bincount(
+        condition, trials.duration[drawn]
+    )
+
+
+def _refit(
+    problem: Posed, fit: NeuronFit, options: FitOptions, first: int, count: int, _: Progress
+) -> list[list[float]]:
+    """The optima of the resamples that converged, for a problem of one neuron."""
+    (neuron,), noise, mean = problem.neurons, problem.noise, np.array(fit.predicted)
+    variance, _quantile = neuron_error_scale(problem, neuron, fit.loss or 0.0)
+    observed, spare = noise.observe(neuron), len(neuron) - len(problem.space)
+
+    def resample(number: int) -> np.ndarray:
+        rng = np.random.default_rng([options.seed, zlib.crc32(neuron.name.encode()), number])
+        if neuron.trials is not None and _has_trials(problem, 0):
+            return resample_trials(rng, neuron.trials)
+        # A noise size that was itself estimated is drawn too, as in a t interval.
+        scale = 1 if noise.knows_scale(neuron) else variance * spare / rng.chisquare(spare)
+        return noise.draw(rng, mean, observed._replace(weight=observed.weight / scale))
+
+    alone = problem.members([0])
+    members = take(alone, np.zeros(count, int))
+    members.data[1].rate[:, : len(neuron)] = [resample(first + i) for i in range(count)]
+    # A second start, from elsewhere, lets a resample find another optimum.
+    elsewhere = problem.starts(alone, count + 1, options.seed + first)[0, 1:]
+    starts = np.stack([np.broadcast_to(point_of(problem, fit), elsewhere.shape), elsewhere], 1)
+    found = optimize(problem.objective, members, starts, replace(options, optimizer=None)).best
+    return found.point[found.status == Status.CONVERGED].tolist()
+
+
+def _with_percentiles(
+    problem: Posed, index: int, fit: NeuronFit, samples: list[list[float]], total: int
+) -> NeuronFit:
+    space, unit = problem.space, problem.members([index]).unit[0]
+    point, covariance, failed = (
+        point_of(problem, fit),
+        np.array(fit.covariance),
+        total - len(samples),
+    )
+    notices = [f"{failed} of {total} resamples did not converge."] if failed else []
+    source = "over trials" if _has_trials(problem, index) else "parametric"
+    notices.append(f"The bootstrap is {source}.")
+    if failed > MOST_FAILED * total:
+        lost = {
+            name: Estimate(fit.values[name], True, (None, None), "too many resamples failed")
+            for name in space.names
+        }
+        return replace(fit, parameters=fit.parameters | lost, notices=fit.notices + notices)
+    offsets = shortest_offsets(problem, np.array(samples) - point)
+    low, high = point + np.percentile(offsets, [2.5, 97.5], axis=0)
+    # Refits stay put along a direction that the data do not see, which would look precise.
+    unseen = np.sqrt(np.diag(covariance)) > VAGUEST / 100 * unit
+    at_low, at_high, at_point = (bound_reached(space, x, unit) for x in (low, high, point))
+    remarks, estimates = identifiability(space.names, covariance, unit), {}
+    for i, name in enumerate(space.names):
+        interval = (
+            None if unseen[i] or at_point[i] or at_low[i] else float(space.values_at(low)[i]),
+            None if unseen[i] or at_point[i] or at_high[i] else float(space.values_at(high)[i]),
+        )
+        verdict = f"at its {at_point[i]} bound" if at_point[i] else openness(interval)
+        estimates[name] = Estimate(
+            fit.values[name], True, interval, join_notes(verdict, remarks[i])
+        )
+    return replace(fit, parameters=fit.parameters | estimates, notices=fit.notices + notices)

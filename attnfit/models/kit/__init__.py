@@ -1,0 +1,1 @@
+"""What models are made from: the interface, parameters, dynamics and checks."""

@@ -1,0 +1,106 @@
+"""What one stimulus does to a neuron: contrast response, feature tuning and receptive field."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from attnfit.data.conditions import Conditions
+from attnfit.models.kit.base import Model, Scalar
+from attnfit.models.kit.parameters import parameter
+
+PerStimulus = Float[Array, " stimuli"]
+
+MAX_RATE = 2000.0
+
+
+def naka_rushton(contrast: ArrayLike, c50: ArrayLike, n: ArrayLike) -> Float[Array, "..."]:
+    """`cⁿ / (cⁿ + c50ⁿ)`: 0 without contrast, one half at `c50`, 1 in the limit."""
+    present = jnp.asarray(contrast) > 0
+    log_odds = n * (jnp.log(jnp.where(present, contrast, 1.0)) - jnp.log(c50))
+    return jnp.where(present, jax.nn.sigmoid(log_odds), 0.0)
+
+
+def von_mises(offset: ArrayLike, kappa: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:
+    """A von Mises curve stretched to be exactly 1 at `offset` 0 and exactly 0 opposite."""
+    cosine = jnp.cos(2 * jnp.pi * jnp.asarray(offset) / period)
+    trough = jnp.expm1(-2 * kappa)
+    return (trough - jnp.expm1(kappa * (cosine - 1))) / trough
+
+
+def sensitivity(position: ArrayLike, rf_diameter: ArrayLike) -> Float[Array, "..."]:
+    """1 inside the receptive field; beyond its edge, a Gaussian whose SD is the field's radius."""
+    beyond = jnp.maximum(2 * jnp.abs(jnp.asarray(position)) / rf_diameter - 1, 0.0)
+    return jnp.exp(-(beyond**2) / 2)
+
+
+def preferred_feature() -> Any:
+    """The field `preferred`, the same in every model."""
+    about = "preferred direction or orientation"
+    starts: Any = {"typical": (-45, 45), "scale": "angle"}
+    return parameter(0, (-360, 360), unit="deg", about=about, free_when="tuning", **starts)
+
+
+def tuning_sharpness() -> Any:
+    """The field `kappa`, for `von_mises`."""
+    about = "concentration of the von Mises tuning curve"
+    return parameter(
+        2, (0.01, 100), symbol="κ", about=about, typical=(0.5, 5), log=True, free_when="tuning"
+    )
+
+
+def receptive_field_diameter(*free_when: str) -> Any:
+    """The field `rf_diameter`, which is the unit of `position` and `size`."""
+    about = "receptive field's diameter, in the unit of position and size"
+    starts: Any = {"typical": (0.03, 1.5), "scale": "space", "log": True}
+    return parameter(1, (1e-3, 1e3), about=about, free_when=free_when, **starts)
+
+
+class TunedNeuron(Model):
+    """A neuron whose response to one stimulus is a contrast curve times a tuning curve."""
+
+    # fmt: off
+    r_max: Scalar = parameter(
+        90, (0, MAX_RATE), unit="spikes/s",
+        about="saturated response to the preferred feature, above spontaneous", typical=(0.5, 1.3),
+        scale="rate")
+    r_null: Scalar = parameter(
+        15, (0, MAX_RATE), unit="spikes/s", about="the same for the opposite feature",
+        typical=(0.01, 0.4), scale="rate", free_when="feature")
+    spontaneous: Scalar = parameter(
+        0, (0, MAX_RATE), unit="spikes/s", symbol="m", about="response without a stimulus",
+        typical=(0.01, 0.3), scale="rate", free_when="contrast")
+    c50: Scalar = parameter(
+        0.21, (1e-4, 10), about="contrast of the half-saturated response", typical=(0.02, 0.5),
+        log=True, free_when="contrast_curve")
+    n: Scalar = parameter(
+        2, (0.2, 12), about="steepness of the contrast response", typical=(1, 3.5), log=True,
+        free_when="contrast_curve")
+    # fmt: on
+    preferred: Scalar = preferred_feature()
+    kappa: Scalar = tuning_sharpness()
+
+    def driven(self, condition: Conditions, contrast_gain: ArrayLike = 1.0) -> PerStimulus:
+        """Each stimulus's response above spontaneous, were it shown alone."""
+        match = von_mises(condition.feature - self.preferred, self.kappa, condition.period)
+        peak = self.r_null + (self.r_max - self.r_null) * match
+        return peak * naka_rushton(condition.contrast, self.c50 / contrast_gain, self.n)
+
+
+class GainModel(TunedNeuron):
+    """A tuned neuron that adds up its stimuli, with one factor for spatial attention."""
+
+    expresses = frozenset({"contrast", "feature", "pairs", "attention"})
+
+    attention_gain: Scalar = parameter(
+        1.5,
+        (0.02, 50),
+        about="attention's factor; 1 is no effect",
+        typical=(0.9, 2.5),
+        log=True,
+        free_when="attention",
+    )
+
+    def gain(self, attended: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return 1 + (self.attention_gain - 1) * attended

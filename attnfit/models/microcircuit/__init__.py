@@ -1,0 +1,1 @@
+"""The microcircuit of Beuth & Hamker 2015."""

@@ -1,0 +1,1 @@
+"""The gamma network of Zeitler, Fries & Gielen 2008."""

@@ -1,0 +1,1 @@
+"""The MT–PFC loop of Ardid, Wang & Compte 2007."""

@@ -1,0 +1,1 @@
+"""Which parameters matter, and which further condition would pin one down."""

@@ -1,0 +1,246 @@
+"""One number that a model gives, as a function of some of its parameters."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from attnfit.compute.devices import batch_size, halving, map_blocks
+from attnfit.compute.precision import cast, computing_in
+from attnfit.compute.programs import compiled, program
+from attnfit.compute.trees import stack
+from attnfit.data.conditions import Conditions, varying_aspects
+from attnfit.data.neurons import Neuron, split_neurons
+from attnfit.data.read import read_table
+from attnfit.data.table import Table
+from attnfit.errors import InputError, unknown
+from attnfit.inference import simulation
+from attnfit.inference.methods import method_for
+from attnfit.inference.problem.noise import Noise, Observed, choose_noise
+from attnfit.inference.problem.notices import table_notices
+from attnfit.inference.problem.posed import default_free, model_for_table
+from attnfit.inference.problem.space import (
+    Bounds,
+    Coordinates,
+    checked_bounds,
+    make_space,
+    parameter_names,
+)
+from attnfit.inference.records import Fitted
+from attnfit.models.kit.base import Model, Scalar
+from attnfit.models.registry import ModelLike
+
+OUTPUTS = ("loss", "response", "modulation")
+
+
+class Measure(eqx.Module):
+    """The output at some parameter values, and the responses that it is made from."""
+
+    model: Model
+    conditions: Conditions
+    observed: Observed | None
+    coordinates: Coordinates = eqx.field(static=True)
+    output: str = eqx.field(static=True)
+    noise: Noise = eqx.field(static=True)
+
+    def __call__(self, values: Float[Array, " varied"]) -> tuple[Scalar, Float[Array, " rows"]]:
+        rate = self.coordinates.place(self.model, values).predict(self.conditions)
+        if self.observed is not None:
+            return self.noise.deviance(rate, self.observed).sum(), rate
+        if self.output == "modulation":
+            attended, away = rate.reshape(2, -1)
+            total = attended + away
+            index = (attended - away) / jnp.where(total == 0, 1, total)
+            return index.mean(), index
+        return rate.mean(), rate
+
+
+class Study:
+    """What to vary, and what to watch.
+
+    - `vary`: the parameters; by default those that a fit would free, and any in `ranges`.
+    - `ranges`: `{name: (low, high)}`, within the bounds; by default each one's typical range.
+    - `output`: the `loss` (the default if there are responses), the mean `response`, or the mean
+      attentional `modulation`, (attended − away) / (attended + away).
+    - `condition`: watch one condition, counted from 1, instead of the mean.
+    - `neuron`: whose data to use, if there are several.
+    - `seed`: of a spiking model's noise, which is the same at every point.
+    """
+
+    def __init__(
+        self,
+        model: ModelLike,
+        data: Any,
+        vary: str | Iterable[str] | None = None,
+        ranges: Bounds | None = None,
+        output: str | None = None,
+        condition: int | None = None,
+        neuron: str | None = None,
+        set: Mapping[str, Any] | None = None,
+        noise: str | Noise | None = None,
+        precision: str | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self.table: Table = read_table(data)
+        self.model: Model = model_for_table(model, self.table, set, seed)
+        self.method = method_for(self.model)
+        self.precision = precision or self.model.precision
+        measured = self.table.has_responses and condition is None
+        self.output = output or ("loss" if measured else "response")
+        if self.output not in OUTPUTS:
+            raise unknown("output", self.output, OUTPUTS)
+        self.condition = condition
+        self.neuron, conditions = self._conditions(neuron)
+        aspects = varying_aspects(conditions)
+        self.notices = table_notices(self.model, self.table, aspects)
+        stated = checked_bounds(self.model, ranges)
+        named = [*default_free(self.model, self.table, aspects), *stated] if vary is None else vary
+        self.names = parameter_names(self.model, named)
+        if not self.names:
+            raise InputError("No parameter varies. Name some with --free.")
+        self.ranges = self._ranges(stated, conditions)
+        self.numbers, watched = self._watched(conditions)
+        """The numbers of the conditions that make up the output."""
+        kind, observed = choose_noise(noise, self.table), None
+        if self.output == "loss":
+            observed = kind.observe(self._responses())
+        with computing_in(self.precision):
+            special = self.model.specialize(watched, self.names)
+        coordinates = Coordinates(tuple(self.names), (False,) * len(self.names))
+        self.measure = Measure(special, watched, observed, coordinates, self.output, kind)
+
+    @classmethod
+    def of_fit(
+        cls, result: Fitted, data: Any = None, neuron: str | None = None, **given: Any
+    ) -> "Study":
+        """A study round a fit's values, on the fit's own table unless `data` is another."""
+        fitted, problem = result.model_for(neuron), result.problem
+        if given.get("vary") is None:
+            given["vary"] = [*problem.space.names, *(given.get("ranges") or ())]
+        if data is None:
+            data, given["noise"] = problem.table, given.get("noise") or problem.noise
+        data = read_table(data)
+        return cls(
+            fitted, data, neuron=neuron if data.frame["neuron"].nunique() > 1 else None, **given
+        )
+
+    @property
+    def centre(self) -> Float[np.ndarray, " varied"]:
+        return np.array([self.model.values()[name] for name in self.names])
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        return self.table.name, self.measure, self.ranges, self.precision
+
+    @property
+    def output_label(self) -> str:
+        if self.output == "loss":
+            bare = not self.measure.noise.knows_scale(self._responses())
+            return "sum of squares" if bare else self.measure.noise.loss_name
+        name = "modulation index" if self.output == "modulation" else "response"
+        return f"mean {name}" if self.condition is None else f"{name} in condition {self.condition}"
+
+    def _responses(self) -> Neuron:
+        if self.neuron is None or self.condition is not None:
+            raise InputError(
+                "The loss needs a table with responses, and takes all its conditions. "
+                "Use --output response or --output modulation."
+            )
+        return self.neuron
+
+    def _conditions(self, name: str | None) -> tuple[Neuron | None, Conditions]:
+        columns = self.model.columns_among(list(self.table.frame.columns))
+        if not self.table.has_responses:
+            return None, self.table.conditions(columns)
+        neurons = {n.name: n for n in split_neurons(self.table, columns) if len(n)}
+        if name is None and len(neurons) > 1:
+            raise InputError(
+                f"{self.table.name} holds {len(neurons)} neurons. Choose one, as with --neuron "
+                f"{next(iter(neurons))}."
+            )
+        if name is not None and name not in neurons:
+            raise unknown("neuron", name, list(neurons)[:50])
+        neuron = next(iter(neurons.values())) if name is None else neurons[name]
+        return neuron, self.table.select(neuron.rows).conditions(columns)
+
+    def _ranges(self, stated: Bounds, conditions: Conditions) -> dict[str, tuple[float, float]]:
+        for name, (low, high) in stated.items():
+            declared = self.model.parameters()[name]
+            if name not in self.names:
+                raise InputError(f"{name} has a range but does not vary. Add it to --free.")
+            if not (declared.allows(low, declared.bounds) and high <= declared.bounds[1]):
+                raise InputError(
+                    f"The range {name}={low:g}:{high:g} reaches outside its bounds, "
+                    "{:g}:{:g}. Choose a range within them.".format(*declared.bounds)
+                )
+        space = make_space(self.model, self.names, {}, ())
+        rate = np.ones(len(conditions)) if self.neuron is None else self.neuron.rate
+        unstated = [d for n, d in zip(self.names, space.declared, strict=True) if n not in stated]
+        if self.neuron is None and any(declared.scale == "rate" for declared in unstated):
+            rate = np.nan_to_num(simulation.simulate(self.model, self.table))
+        low, high = space.values_at(np.array(space.typical(conditions[None], rate[None]))[:, 0])
+        # The range takes in the model's own value, such as a fit's, unless that is a bare default.
+        own = np.clip(self.centre, *np.array(space.bounds).T)
+        own = np.where(
+            [bool(d.scale) and d.default == v for d, v in zip(space.declared, own, strict=True)],
+            low,
+            own,
+        )
+        spans = zip(np.minimum(low, own).tolist(), np.maximum(high, own).tolist(), strict=True)
+        return dict(zip(self.names, spans, strict=True)) | dict(stated)
+
+    def _watched(self, conditions: Conditions) -> tuple[np.ndarray, Conditions]:
+        index = np.arange(len(conditions))
+        if self.condition is not None:
+            if not 1 <= self.condition <= len(conditions):
+                raise InputError(
+                    f"There is no condition {self.condition}. Choose from 1 to {len(conditions)}."
+                )
+            index = index[[self.condition - 1]]
+        if self.output != "modulation":
+            return index + 1, conditions[index]
+        index = index[np.asarray(conditions.attention + conditions.feature_attention)[index] > 0]
+        if not len(index):
+            raise InputError(
+                "Modulation needs a condition with attention, and here it is away. "
+                "Add or choose one, or use --output response."
+            )
+        attended = conditions[index]
+        fields = lambda c: (c.attended, c.attention_size, c.feature_attention, c.attended_feature)  # noqa: E731
+        away = eqx.tree_at(fields, attended, replace_fn=np.zeros_like)
+        return index + 1, stack([attended, away], np.concatenate)
+
+
+@program
+def _outputs(measure: Measure, values: Float[Array, "blocks batch varied"]) -> Array:
+    def output(point: Array) -> Array:
+        return measure(point)[0]
+
+    if values.shape[1] == 1:
+        return jax.lax.map(output, values[:, 0])
+    return jax.lax.map(jax.vmap(output), values).ravel()
+
+
+def evaluate_many(
+    measure: Measure, precision: str, values: Float[np.ndarray, "samples varied"]
+) -> Float[np.ndarray, " samples"]:
+    """The output at each row of `values`; NaN where the model failed."""
+    total, ready = len(values), cast(measure, precision)
+    steps = method_for(measure.model).points_a_call
+
+    def run_all(batch: int) -> np.ndarray:
+        def run(first: int) -> Array:
+            block = values[np.minimum(first + np.arange(steps * batch), total - 1)]
+            return compiled(_outputs, ready, block.reshape(steps, batch, -1).astype(precision))
+
+        return np.concatenate(list(map_blocks(run, range(0, total, steps * batch), precision)))
+
+    bytes_each = measure.model.working_bytes(measure.conditions)
+    # On a CPU, solvers run fastest one at a time.
+    most = 1 if steps == 1 or measure.model.draft() is not None else 64
+    outputs = halving(run_all, batch_size(bytes_each, total, most))[:total].astype(float)
+    return np.where(np.isfinite(outputs), outputs, np.nan)

@@ -1,0 +1,126 @@
+"""The fit of noisy models, on a toy whose least-squares answer is known."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pandas as pd
+import pytest
+
+from attnfit import Problem, parameter
+from attnfit.models.kit.parameters import setting
+from attnfit.models.spiking.base import SpikingModel
+from attnfit.models.spiking.surrogate import with_slope
+
+CONTRAST = np.linspace(0.05, 1, 12)
+RATE = 5 + 30 * CONTRAST + np.random.default_rng(0).normal(0, 1, 12)
+TABLE = pd.DataFrame({"contrast": CONTRAST, "rate": RATE})
+SLOPE, OFFSET = np.polyfit(CONTRAST, RATE, 1)
+
+
+class NoisyLine(SpikingModel):
+    """A line plus noise, whose surrogate derivative is `bias` times the true one."""
+
+    offset: jax.Array = parameter(12, (0, 50), typical=(0, 15))
+    slope: jax.Array = parameter(10, (1, 200), typical=(10, 50), log=True)
+    unused: jax.Array = parameter(1, (0, 2), free_when=())
+    bias: jax.Array = parameter(1, (-5, 5), free_when=())
+    fails_above: jax.Array = parameter(200, (0, 200), free_when=())
+    overflow: jax.Array = parameter(0, (0, 1), free_when=())
+    trials: int = setting(16)
+
+    def trial_rates(self, conditions):
+        line = self.offset + self.slope * conditions.contrast[:, 0]
+        line = with_slope(jax.lax.stop_gradient(line), line, self.bias / (1 - self.overflow))
+        scatter = jax.random.normal(jax.random.key(self.seed), (len(line), self.trials))
+        return jnp.where(self.slope > self.fails_above, jnp.nan, line[:, None] + 2 * scatter)
+
+
+@pytest.fixture(autouse=True)
+def unchecked(monkeypatch):
+    """The check of a user's model would refuse the broken toys before the search meets them."""
+    monkeypatch.setattr("attnfit.inference.fitting.check_own_model", lambda problem: [])
+
+
+def fitted(free=None, set=None, bounds=None, table=TABLE, **options):
+    return Problem(NoisyLine, table, free, set, bounds).fit(**options).fits[0]
+
+
+@pytest.mark.parametrize("bias", [0.6, 1, 1.5])
+def test_it_finds_the_least_squares_line_despite_a_biased_surrogate(bias):
+    fit = fitted(set={"bias": bias})
+    assert fit.status == "converged"
+    assert fit.values["slope"] == pytest.approx(SLOPE, abs=0.6)
+    assert fit.values["offset"] == pytest.approx(OFFSET, abs=0.4)
+    assert fit.loss == pytest.approx(((fit.predicted - RATE) ** 2).sum(), rel=1e-4)
+
+
+def test_a_seed_repeats_the_fit_and_another_moves_it():
+    assert fitted(seed=3) == fitted(seed=3)
+    assert fitted(seed=3).values != fitted(seed=4).values
+
+
+def test_steps_and_scores_never_share_a_seed(monkeypatch):
+    seeds, with_seed = [], NoisyLine.with_seed
+    monkeypatch.setattr(NoisyLine, "with_seed", lambda m, s: seeds.append(s) or with_seed(m, s))
+    fitted(max_steps=5)
+    steps, scoring = seeds[-13:-8], seeds[-8:]
+    assert len(set(steps)) == 5
+    assert scoring[:4] == scoring[4:]
+    assert not set(steps) & set(scoring)
+
+
+@pytest.mark.parametrize("intervals", ["curvature", "profile", "bootstrap"])
+def test_it_says_why_there_is_no_interval(intervals):
+    fit = fitted(intervals=intervals)
+    assert fit.parameters["slope"].ci95 == (None, None)
+    assert "surrogate" in fit.parameters["slope"].note
+    assert any("not valid for surrogate gradients" in notice for notice in fit.notices)
+
+
+def test_bounds_hold_and_the_other_parameter_makes_up_for_it():
+    fit = fitted(bounds={"slope": (1, 20)})
+    assert fit.status == "converged"
+    assert fit.values["slope"] == pytest.approx(20)
+    assert fit.values["slope"] <= 20
+    assert "bound" in fit.parameters["slope"].note
+    assert fit.values["offset"] == pytest.approx((RATE - 20 * CONTRAST).mean(), abs=0.3)
+
+
+def test_several_starts_agree():
+    fit = fitted(starts=3)
+    assert len(set(fit.start_losses)) == 3
+    assert max(fit.start_losses) < 1.2 * fit.loss == 1.2 * min(fit.start_losses)
+
+
+def test_any_optax_optimizer_can_take_the_steps():
+    assert fitted(optimizer=optax.adam(0.05), max_steps=300).r2 > 0.97
+    assert fitted(optimizer=optax.adam(1e-4), max_steps=20).status == "step_limit"
+
+
+def test_counts_are_fitted_by_their_likelihood():
+    counts = np.random.default_rng(1).poisson(50 * (5 + 30 * CONTRAST))
+    fit = fitted(table=pd.DataFrame({"contrast": CONTRAST, "count": counts, "duration": 50}))
+    assert fit.values["slope"] == pytest.approx(30, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status"),
+    [
+        ({"max_steps": 3}, "step_limit"),
+        ({"set": {"bias": 0}}, "no_gradient"),
+        ({"set": {"bias": -1}}, "worse_than_start"),
+        ({"set": {"overflow": 1}}, "not_finite"),
+        ({"set": {"fails_above": 15}}, "stuck"),
+    ],
+)
+def test_a_failed_search_is_named(arguments, status):
+    fit = fitted(**arguments)
+    assert fit.status == status
+    assert fit.notices
+
+
+def test_a_parameter_without_effect_is_marked():
+    fit = fitted(free="offset,slope,unused")
+    assert fit.status == "converged"
+    assert "not determined" in fit.parameters["unused"].note
