@@ -1,7 +1,7 @@
 """What a fit found."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -54,6 +54,20 @@ class NeuronFit:
     profiles: dict[str, list[list[float]]] = field(default_factory=dict)
     """For each profiled parameter, pairs of its value and the rise of the loss, in χ² units."""
     notices: list[str] = field(default_factory=list)
+    group: str | None = None
+    """The value of the grouping column, if each neuron is fitted once for each."""
+    noise: dict[str, Any] | None = None
+    """The noise model's name, its fitted values, and the same in words under `about`."""
+    quantities: dict[str, dict[str, Any]] = field(default_factory=dict)
+    """Measures of the fitted curves, such as `suppression_index`: a `value`, `ci95` and `note`."""
+    combinations: list[dict[str, Any]] = field(default_factory=list)
+    """Products of open parameters that the data do determine: a `formula`, `value` and `ci95`."""
+    log_evidence: float | None = None
+    posterior: dict[str, Any] | None = None
+
+    @property
+    def label(self) -> str:
+        return self.neuron if self.group is None else f"{self.neuron} ({self.group})".strip()
 
     @property
     def converged(self) -> bool:
@@ -85,18 +99,21 @@ class Fitted:
     """Of the libraries that made it."""
     shared: tuple[str, ...] = ()
     """The parameters shared with others, if this is a part of a joint fit."""
+    draws: Sequence[Any] = ()
+    """Each neuron's posterior draws, or None."""
+    pooling: dict[str, Any] | None = None
 
     def fit_of(self, neuron: str | None = None) -> NeuronFit:
-        """The fit of this neuron, or of the only one."""
+        """The fit of this neuron, or of the only one. With groups, name it `neuron (group)`."""
         if neuron is None and len(self.fits) > 1:
             raise InputError(
                 f"The fit holds {len(self.fits)} neurons. Choose one, as with --neuron "
-                f"{self.fits[0].neuron}."
+                f"'{self.fits[0].label}'."
             )
         for fit in self.fits:
-            if neuron in (None, fit.neuron):
+            if neuron in (None, fit.label):
                 return fit
-        raise unknown("neuron", str(neuron), [fit.neuron for fit in self.fits[:50]])
+        raise unknown("neuron", str(neuron), [fit.label for fit in self.fits[:50]])
 
     def model_for(self, neuron: str | None = None) -> Model:
         """The model with a neuron's fitted values."""

@@ -1,14 +1,21 @@
 """How a fit is run, as opposed to what is fitted."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from attnfit.compute.precision import PRECISIONS
 from attnfit.errors import InputError, unknown
 
-INTERVALS = ("curvature", "profile", "bootstrap")
+INTERVALS = ("curvature", "profile", "bootstrap", "posterior")
 DEFAULT_STEPS = 300
-MOST_STARTS = 100_000
+LIMITS = {
+    "starts": (1, 100_000),
+    "seed": (0, 2**63 - 1),
+    "resamples": (40, 100_000),
+    "max_steps": (1, 1_000_000),
+    "draws": (400, 20_000),
+}
 
 
 @dataclass(frozen=True)
@@ -25,18 +32,23 @@ class FitOptions:
     precision: str = "float64"
     optimizer: Any = None
     """An Optax optimizer to run from each start, before the final convergence."""
+    prior: Mapping[str, str] | None = None
+    """Priors by parameter, such as `{"c50": "lognormal(0.2,1)"}`."""
+    pooled: bool = False
+    """Whether the neurons are fitted as one population."""
+    draws: int = 2000
+    """How many draws stand for a posterior."""
 
     def __post_init__(self) -> None:
         if self.intervals not in INTERVALS:
             raise unknown("kind of interval", self.intervals, INTERVALS)
         if self.precision not in PRECISIONS:
             raise unknown("precision", self.precision, PRECISIONS)
-        least = {"starts": 1, "seed": 0, "resamples": 40, "steps": 1}
-        for name, smallest in least.items():
-            if getattr(self, name) < smallest:
-                raise InputError(f"{name} is {getattr(self, name)}. Use {smallest} or more.")
-        if self.starts > MOST_STARTS:
-            raise InputError(f"starts is {self.starts}. Use {MOST_STARTS} or fewer.")
+        for name, (least, most) in LIMITS.items():
+            if (count := getattr(self, name)) is not None and count < least:
+                raise InputError(f"{name} is {count}. Use {least} or more.")
+            if count is not None and count > most:
+                raise InputError(f"{name} is {count}. Use {most} or fewer.")
         if not 0 < self.tolerance < 1:
             raise InputError(f"tolerance is {self.tolerance}. Use a share such as 1e-6.")
 

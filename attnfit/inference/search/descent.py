@@ -117,7 +117,9 @@ def descend(
             optax.apply_updates(lane.offset, update), lower, upper
         )
 
-        negligible = tolerance * (best.loss + 1e-9)
+        # The curvature has the loss's unit, so a perfect fit ends alike in any unit of response.
+        floor = 1e-13 * jnp.diag(best.curvature) @ job.unit**2
+        negligible = tolerance * (best.loss + floor)
         newton = newton_step(
             gradient, curvature, 0.0, can_move(lane.offset, gradient, lower, upper)
         )

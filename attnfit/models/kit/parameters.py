@@ -27,6 +27,7 @@ class Parameter:
     scale: Scale | None
     log: bool
     free_when: tuple[str, ...]
+    signed: bool = False
 
     def allows(self, fixed: float, bounds: tuple[float, float]) -> bool:
         """A fixed value may also be the 0 that switches off a parameter searched in logs."""
@@ -91,6 +92,7 @@ def parameter(
     scale: Scale | None = None,
     log: bool = False,
     free_when: str | Sequence[str] = "always",
+    signed: bool = False,
 ) -> Any:
     """Declare a model's field as a parameter.
 
@@ -98,11 +100,14 @@ def parameter(
     - `symbol`: the paper's spelling, which also works as its name on the command line.
     - `typical`: where starts are drawn and sensitivity is studied; the bounds if not given.
     - `scale`: `typical` is in multiples of the neuron's peak `"rate"`, or of the stimuli's extent
-      in `"space"`. An `"angle"` is a preferred feature, started round the whole circle.
+      in `"space"`. A rate's bounds are for a peak of 100, and a fit scales them to the neuron's.
+      An `"angle"` is a preferred feature, started round the whole circle.
     - `log`: search in the logarithm; for positive parameters that span decades.
     - `free_when`: when a fit frees it by default: `"always"`, `()` for never, or aspects of the
       table of which one must vary. `"size+attention"` needs both. `"tuning"` and
-      `"contrast_curve"` need three or more features or contrasts.
+      `"contrast_curve"` need two or more features or contrasts, `"directions"` five or more
+      round 360°, and `"negative"` a response below 0.
+    - `signed`: where a table has negative responses, the lower bound is minus the upper one.
     """
     low, high = map(float, bounds)
     if not (np.isfinite([low, high]).all() and low <= default <= high and low < high):
@@ -113,12 +118,11 @@ def parameter(
     if log and low <= 0:
         raise InputError(f"parameter({default}, {bounds}, log=True) needs a lower bound above 0.")
     rules = (free_when,) if isinstance(free_when, str) else tuple(free_when)
-    known = ASPECTS | CURVES | {"always"}
+    known = ASPECTS | CURVES | {"always", "directions", "negative"}
     for aspect in {aspect for rule in rules for aspect in rule.split("+")} - known:
         raise unknown("aspect in free_when", aspect, sorted(known))
-    declared = Parameter(
-        float(default), (low, high), unit, symbol, about, typical or (low, high), scale, log, rules
-    )
+    described = unit, symbol, about, typical or (low, high)
+    declared = Parameter(float(default), (low, high), *described, scale, log, rules, signed)
     return eqx.field(default=float(default), converter=_as_array, metadata={"declared": declared})
 
 
