@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from attnfit.data.cells import Numbers, parse_numbers
 from attnfit.data.headers import Column, compact
 from attnfit.data.raw import RawTable, quoted
+from attnfit.data.table import TIMING
 from attnfit.errors import InputError
 
 _OVERSHOOT = 0.02  # of full contrast: how far a click on a figure may miss the axis's end
@@ -29,6 +30,10 @@ class Columns:
 
     def __len__(self) -> int:
         return len(self.raw.frame)
+
+    @property
+    def headers(self) -> set[str]:
+        return {column.header for column in self.found.values()}
 
     def cells(self, name: str) -> pd.Series:
         return self.raw.cells(self.found[name].header)
@@ -64,6 +69,8 @@ class Columns:
             return self._degrees(column, parsed.values)
         if column.quantity == "duration":
             return self._seconds(column, parsed.values)
+        if column.quantity in TIMING:
+            return self._milliseconds(column, parsed.values)
         return parsed.values
 
     def _contrast(self, column: Column, parsed: Numbers) -> Float[np.ndarray, " rows"]:
@@ -126,6 +133,13 @@ class Columns:
                 "If it is in milliseconds, end the header with (ms)."
             )
         return values
+
+    def _milliseconds(
+        self, column: Column, values: Float[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, " rows"]:
+        if column.unit not in ("", "s", "ms"):
+            raise self._unit_error(column, "ms or s")
+        return np.round(values * 1000, 9) if column.unit == "s" else values
 
     def _unit_error(self, column: Column, known: str) -> InputError:
         return InputError(

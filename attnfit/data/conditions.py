@@ -4,6 +4,7 @@ from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,8 +17,11 @@ Aspect = Literal[
     "attention",
     "attention_size",
     "attended_feature",
+    "inner_size",
+    "time",
 ]
-"""A way in which conditions can differ. `pairs` is two or more stimuli shown at once."""
+"""A way in which conditions can differ. `pairs` is two or more stimuli shown at once, and
+`inner_size` any annulus."""
 
 ASPECTS: frozenset[str] = frozenset(get_args(Aspect))
 CURVES = frozenset({"tuning", "contrast_curve"})
@@ -45,6 +49,18 @@ class Conditions(eqx.Module):
     period: Float[Array, "*conditions"]
     extra: dict[str, Float[Array, "*conditions"]]
     """The table's columns that the model lists in `columns`."""
+    inner_size: Float[Array, "*conditions stimuli"] = eqx.field(default=None, kw_only=True)
+    """Diameter of an annulus's hole; 0 for a disc, and if not given."""
+    time: Float[Array, "*conditions"] | None = eqx.field(default=None, kw_only=True)
+    """A bin's centre, in ms from stimulus onset. This and the next two are None for mean rates."""
+    bin_ms: Float[Array, "*conditions"] | None = eqx.field(default=None, kw_only=True)
+    stimulus_ms: Float[Array, "*conditions"] | None = eqx.field(default=None, kw_only=True)
+    """How long the stimulus is on. One that stays on lasts to the end of the table's last bin."""
+
+    def __post_init__(self) -> None:
+        if self.inner_size is None:
+            zeros_like: Any = jnp.zeros_like if isinstance(self.size, jax.Array) else np.zeros_like
+            object.__setattr__(self, "inner_size", zeros_like(self.size))
 
     @property
     def attention(self) -> Float[Array, "*conditions"]:
@@ -81,6 +97,8 @@ def varying_aspects(conditions: Conditions) -> frozenset[str]:
         "tuning": len(np.unique(np.asarray(c.feature % c.period[:, None])[shown])) > 2,
         "position": varies_in_a_stimulus(c.position),
         "size": varies_in_a_stimulus(c.size),
+        "inner_size": bool((np.asarray(c.inner_size)[shown] > 0).any()),
+        "time": c.time is not None and varies(c.time),
         "pairs": bool((shown.sum(-1) > 1).any()),
         "attention": any(varies(column) for column in np.asarray(c.attended).T),
         "attention_size": varies(np.asarray(c.attention_size)[attended]),

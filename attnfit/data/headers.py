@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 from attnfit.data.options import ReadOptions
 from attnfit.data.raw import listed, quoted
-from attnfit.data.table import stimulus_column
+from attnfit.data.table import TIMING, stimulus_column
 from attnfit.errors import InputError, unknown
 
-STIMULUS = ("contrast", "direction", "orientation", "position", "size")
+STIMULUS = ("contrast", "direction", "orientation", "position", "size", "inner_size")
 
 # Other spellings of each standard column, in lower case and without separators.
 _ALIASES = {
@@ -20,6 +20,7 @@ _ALIASES = {
     "orientation": "orientations ori",
     "position": "positions pos",
     "size": "sizes diameter",
+    "inner_size": "innersizes innerdiameter holesize holediameter",
     "attention": "attn att attend attended attentioncondition attentionstate",
     "attention_size": "attnsize",
     "attended_direction": "attendeddir attentiondirection",
@@ -53,6 +54,10 @@ _HEADER = re.compile(
     rf"(?:stim(?:ulus)?(\d{{0,2}}))?({'|'.join(sorted(_NAMES, key=len, reverse=True))})"
     rf"(\d{{0,2}})(?:(?:in)?({'|'.join(_UNITS)}))?"
 )
+_TIMING = re.compile(
+    r"(?:(?P<time>times?|bintime|bincent(?:re|er))|(?P<bin_ms>bin(?:width|size)?)"
+    rf"|(?P<stimulus_ms>stim(?:ulus)?))(?:(?:in)?(?P<unit>{'|'.join(_UNITS)}))?"
+)
 _BRACKETS = re.compile(r"(.+?)[(\[]([^()\[\]]*)[)\]]")
 _MENTIONS = {
     "attention": re.compile(r"attn|atten[dt]|\batt(en)?\b"),
@@ -78,7 +83,7 @@ class Column:
     def is_exact(self) -> bool:
         """Whether the header is the standard name, not a synonym."""
         stem = compact(_split_unit(self.header)[0])
-        return stem in (compact(self.name), f"{self.quantity}{self.stimulus}")
+        return stem in (compact(self.name), compact(f"{self.quantity}{self.stimulus}"))
 
 
 def compact(text: str) -> str:
@@ -102,6 +107,17 @@ def recognize(header: str) -> Column | None:
     if number and (quantity not in STIMULUS or int(number) == 0):
         return None
     return Column(header, quantity, int(number or 1), unit or _UNITS.get(match[4], ""))
+
+
+def recognize_timing(header: str) -> Column | None:
+    """The column of a time course that `header` spells. The cells decide whether it is one."""
+    stem, unit = _split_unit(header)
+    if not (match := _TIMING.fullmatch(compact(stem))):
+        return None
+    name, unit = next(name for name in TIMING if match[name]), unit or _UNITS.get(match["unit"], "")
+    if name != "time" and (unit not in ("ms", "s") or compact(header) in ("bins", "stims")):
+        return None  # a bin's or a stimulus's number
+    return Column(header, name, 1, unit)
 
 
 def is_unit(text: str) -> bool:
@@ -162,8 +178,8 @@ def match_headers(headers: Sequence[str], options: ReadOptions, origin: str) -> 
 def _chosen_columns(headers: Sequence[str], options: ReadOptions, origin: str) -> dict[str, Column]:
     chosen: dict[str, Column] = {}
     for name, wanted in options.columns.items():
-        if not (target := recognize(name)):
-            raise unknown("standard column", name, [*_ALIASES, "contrast2"])
+        if not (target := recognize(name) or recognize_timing(name)):
+            raise unknown("standard column", name, [*_ALIASES, "contrast2", *TIMING])
         header = find_header(wanted, headers, origin)
         last_word = re.split(r"[\s_.]", header)[-1].casefold()
         unit = target.unit or _split_unit(header)[1] or _UNITS.get(last_word, "")

@@ -8,6 +8,8 @@ MAX_COLUMNS = 2_000
 MAX_BYTES = 4 * 2**30
 MAX_FIGURE_BYTES = 64 * 2**20
 """For a digitized figure, whose points are parsed one by one."""
+MAX_TIME_MS = 60_000
+"""How far from the stimulus's onset a bin may lie; a solve's cost grows with it."""
 
 
 def check_shape(rows: int, columns: int, origin: str) -> None:

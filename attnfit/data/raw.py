@@ -27,6 +27,8 @@ class RawTable:
     """Laid out in a sheet or as text, where an empty row is only spacing."""
     expected: set[str] = field(default_factory=set)
     """Headers that are not standard, but need no remark."""
+    binned: bool = False
+    """The reader made `time` and `bin_ms` itself, and they are the same for every condition."""
 
     def cells(self, header: str) -> pd.Series:
         return cast(pd.Series, self.frame[header])

@@ -37,12 +37,6 @@ def choose_response(columns: Columns, chosen: set[str]) -> None:
         )
     for name in _RATES if counts else _COUNTS if "rate" in found else _RATES + _COUNTS:
         found.pop(name, None)
-    if counts and "duration" not in found:
-        raise InputError(
-            f"{columns.raw.origin} has spike counts in {quoted(found['count'].header)} but no "
-            "column 'duration'. Add one, or give every trial's length in seconds, as in "
-            "--fill duration=0.5."
-        )
 
 
 def drop_unanswered(columns: Columns) -> tuple[str, ...]:
@@ -66,7 +60,7 @@ def drop_unanswered(columns: Columns) -> tuple[str, ...]:
     return lost
 
 
-def read_responses(columns: Columns) -> dict[str, np.ndarray]:
+def read_responses(columns: Columns, bin_ms: np.ndarray | None) -> dict[str, np.ndarray]:
     read = {name: columns.numbers(name) for name in _RATES + _COUNTS if name in columns}
     if "sem" in read:
         columns.refuse(read["sem"] < 0, "sem", "is negative. Correct or clear the cell.")
@@ -80,7 +74,16 @@ def read_responses(columns: Columns) -> dict[str, np.ndarray]:
             "is not a whole number of spikes, 0 or more. If the column holds mean responses, "
             f"add --column {quoted('rate=' + columns.found['count'].header)}.",
         )
-        columns.refuse(
-            ~(read["duration"] > 0), "duration", "is not a duration. Give seconds, above 0."
-        )
+        if "duration" in read:
+            columns.refuse(
+                ~(read["duration"] > 0), "duration", "is not a duration. Give seconds, above 0."
+            )
+        elif bin_ms is not None:
+            read["duration"] = bin_ms / 1000
+        else:
+            raise InputError(
+                f"{columns.raw.origin} has spike counts in "
+                f"{quoted(columns.found['count'].header)} but no column 'duration'. Add one, or "
+                "give every trial's length in seconds, as in --fill duration=0.5."
+            )
     return read

@@ -1,6 +1,7 @@
 """From cells under a source's own headers to the standard table."""
 
 import re
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from attnfit.data.options import ReadOptions
 from attnfit.data.raw import RawTable, counted, listed, quoted
 from attnfit.data.responses import choose_response, drop_unanswered, read_responses
 from attnfit.data.stimuli import read_conditions
-from attnfit.data.table import Table
+from attnfit.data.table import TIMING, Table
+from attnfit.data.timing import read_timing
 from attnfit.errors import InputError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
@@ -35,8 +37,12 @@ def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
     columns = Columns(raw, match_headers(headers, options, raw.origin), options.decimal)
     choose_response(columns, {c.name for key in options.columns if (c := recognize(key))})
     empty_neurons = drop_unanswered(columns)
-    read = {"neuron": _neurons(columns), **read_conditions(columns), **read_responses(columns)}
-    further = _further_columns(columns, {find_header(h, headers, raw.origin) for h in options.keep})
+    kept = {find_header(header, headers, raw.origin) for header in options.keep}
+    neuron, conditions = _neurons(columns), read_conditions(columns)
+    timing = read_timing(columns, neuron, conditions, kept)
+    responses = read_responses(columns, timing.columns.get("bin_ms"))
+    read = {"neuron": neuron, **conditions, **timing.columns, **responses}
+    further = _further_columns(columns, kept, read)
     given = {key: column.header for key, column in columns.found.items()}
     return Table(
         pd.DataFrame(read | further, copy=False),
@@ -45,6 +51,9 @@ def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
         _units(columns),
         headers=given | {key: key.removesuffix(_PASSED_OVER) for key in further},
         empty_neurons=empty_neurons,
+        has_annuli="inner_size" in conditions,
+        is_time_course=bool(timing.columns),
+        time_fault=timing.fault,
     )
 
 
@@ -132,9 +141,9 @@ def _neurons(columns: Columns) -> pd.Categorical:
     return neurons
 
 
-def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
+def _further_columns(columns: Columns, kept: set[str], read: Container[str]) -> dict[str, Any]:
     """The columns that are not standard, as numbers where every cell is one."""
-    raw, used = columns.raw, {column.header for column in columns.found.values()}
+    raw, used = columns.raw, columns.headers
     further: dict[str, Any] = {}
     varying: list[str] = []
     for header in raw.frame.columns:
@@ -144,7 +153,7 @@ def _further_columns(columns: Columns, kept: set[str]) -> dict[str, Any]:
         if "attention" not in columns and header not in kept and speaks_of_attention(cells):
             raise lookalike_error(raw.origin, header, "seems to hold attention", "attention")
         # A column that was passed over must not be taken for the standard one later.
-        if (column := recognize(header)) and _would_be_taken(column, columns):
+        if header in read or ((column := recognize(header)) and _would_be_taken(column, columns)):
             name = header + _PASSED_OVER
         further[name] = values = _numbers_or_text(cells, columns)
         if header not in kept | raw.expected and _varies(values):
@@ -182,7 +191,7 @@ def _would_be_taken(column: Column, columns: Columns) -> bool:
 def _units(columns: Columns) -> dict[str, str]:
     converted = {"rad": "deg", "ms": "s"}
     units = {
-        name: converted.get(column.unit, column.unit)
+        name: column.unit if name in TIMING else converted.get(column.unit, column.unit)
         for name, column in columns.found.items()
         if column.unit and column.quantity != "contrast"
     }

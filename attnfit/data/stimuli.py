@@ -18,6 +18,8 @@ def read_conditions(columns: Columns) -> dict[str, np.ndarray]:
     read: dict[str, np.ndarray] = {}
     for number in range(1, n_stimuli + 1):
         read |= _stimulus(columns, feature, number, n_stimuli)
+        if any(column.quantity == "inner_size" for column in columns.found.values()):
+            read[stimulus_column("inner_size", number)] = _hole(columns, number, read)
     if "percent" in (scales := columns.contrast_scales).values():
         for header in (header for header in scales if scales[header] == "fraction"):
             columns.note(
@@ -98,6 +100,22 @@ def _stimulus(columns: Columns, feature: str, number: int, n_stimuli: int) -> di
     if n_stimuli > 2 and (name := stimulus_column("position", number)) not in given:
         columns.note(f"There is no column {name}, so stimulus {number} is put at {position:.2g}.")
     return read
+
+
+def _hole(columns: Columns, number: int, read: dict[str, np.ndarray]) -> np.ndarray:
+    name, size, contrast = (stimulus_column(n, number) for n in ("inner_size", "size", "contrast"))
+    if name not in columns:
+        return np.zeros(len(columns))
+    hole = np.nan_to_num(columns.numbers(name))
+    columns.refuse(hole < 0, name, "is negative. Give the hole's diameter, or 0 for a disc.")
+    source = "" if size in columns else f", which is {read[size][0]:g} as the table has none"
+    columns.refuse(
+        (hole > read[size]) & (read[contrast] > 0),
+        name,
+        f"makes the hole larger than its stimulus. Give the annulus's outer diameter in {size}"
+        f"{source}, and the hole's in {name}.",
+    )
+    return np.minimum(hole, read[size])
 
 
 def _constant(value: float, rows: int) -> np.ndarray:

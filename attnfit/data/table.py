@@ -1,6 +1,6 @@
 """One experiment, after reading: checked, with standard names and every default filled in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,9 @@ from attnfit.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from attnfit.data.conditions import Conditions
+
+TIMING = ("time", "bin_ms", "stimulus_ms")
+TIME_NOTICE = "The table is read as time courses:"
 
 
 def stimulus_column(name: str, number: int) -> str:
@@ -28,6 +31,9 @@ class Table:
     stimulus number); `attention_size`; and `attended_direction` or `attended_orientation` (NaN
     for none). Responses, if any, are `rate` with optional `sem` (NaN where blank) and `n_trials`,
     or `count` and `duration`. The file's other columns follow.
+
+    With `has_annuli` it also holds `inner_size` for each stimulus. With `is_time_course` it holds
+    `time`, `bin_ms` and `stimulus_ms`, all in ms, and a row is one bin.
     """
 
     frame: pd.DataFrame
@@ -42,6 +48,12 @@ class Table:
     """The source's header for each column that it gave; the others hold defaults."""
     empty_neurons: tuple[str, ...] = ()
     """Neurons that the source names but whose responses are all blank."""
+    has_annuli: bool = False
+    is_time_course: bool = False
+    time_fault: str = ""
+    """Why the bins are unusable. It is raised on use, since a model may read `time` its own way."""
+    reading: Mapping[str, Any] = field(default_factory=dict)
+    """The `files` that were read, and the `options` of `read_table` that were given."""
 
     @property
     def feature(self) -> str:
@@ -63,14 +75,21 @@ class Table:
         return "rate" in self.frame or "count" in self.frame
 
     @property
-    def condition_columns(self) -> list[str]:
-        """The standard columns that describe stimuli and attention."""
+    def series_columns(self) -> list[str]:
+        """The standard columns that describe stimuli and attention: what a series' bins share."""
+        hole = ["inner_size"] if self.has_annuli else []
         stimuli = [
             stimulus_column(name, number)
             for number in range(1, self.n_stimuli + 1)
-            for name in ("contrast", self.feature, "position", "size")
+            for name in ("contrast", self.feature, "position", "size", *hole)
         ]
-        return [*stimuli, "attention", "attention_size", f"attended_{self.feature}"]
+        length = ["stimulus_ms"] if self.is_time_course else []
+        return [*stimuli, "attention", "attention_size", f"attended_{self.feature}", *length]
+
+    @property
+    def condition_columns(self) -> list[str]:
+        """The standard columns that tell one mean response from another."""
+        return [*self.series_columns, *(["time", "bin_ms"] if self.is_time_course else [])]
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -78,6 +97,31 @@ class Table:
     def select(self, rows: Any) -> "Table":
         """The table with only these rows, by position."""
         return replace(self, frame=self.frame.iloc[rows])
+
+    def for_columns(self, columns: Collection[str]) -> "Table":
+        """The table for a model that reads these further columns, under the file's own headers.
+
+        If `time` is among them, it is an ordinary column and the table holds no time courses.
+        """
+        frame, timing = self.frame, TIMING if self.is_time_course else ()
+        for name, header in self.headers.items():
+            if header in columns and header not in frame and name.startswith(("inner_", *timing)):
+                scale = 1000 if name in timing and self.units.get(name) == "s" else 1
+                frame = frame.assign(**{header: frame[name] / scale})
+        if not (timing and {"time", self.headers.get("time")} & set(columns)):
+            return self if frame is self.frame else replace(self, frame=frame)
+        unread = [n for n in TIMING if n not in columns and self.headers.get(n) != n]
+        return replace(
+            self,
+            frame=frame.drop(columns=unread),
+            notices=tuple(n for n in self.notices if not n.startswith(TIME_NOTICE)),
+            is_time_course=False,
+            time_fault="",
+        )
+
+    def check_bins(self) -> None:
+        if self.time_fault:
+            raise InputError(self.time_fault)
 
     def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
         """A column that a model asks for, which must hold a finite number in every row."""
@@ -96,6 +140,9 @@ class Table:
         """A condition for each row, as NumPy arrays, with the `extra` columns attached."""
         from attnfit.data.conditions import Conditions  # reading a table needs no JAX
 
+        if (own := self.for_columns(extra)) is not self:
+            return own.conditions(extra)
+        self.check_bins()
         numbers = np.arange(1, self.n_stimuli + 1)
 
         def per_stimulus(name: str) -> Float[np.ndarray, "rows stimuli"]:
@@ -115,4 +162,8 @@ class Table:
             "period": np.full(len(self), self.period),
             "extra": {name: self.numbers(name) for name in extra},
         }
+        if self.has_annuli:
+            arrays["inner_size"] = per_stimulus("inner_size")
+        if self.is_time_course:
+            arrays |= {name: self.frame[name].to_numpy(float) for name in TIMING}
         return Conditions(**arrays)

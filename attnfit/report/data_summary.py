@@ -10,7 +10,7 @@ from rich.text import Text
 
 from attnfit.data.neurons import Neuron
 from attnfit.data.raw import counted, listed, printable, quoted
-from attnfit.data.table import Table
+from attnfit.data.table import TIMING, Table
 from attnfit.files import strict_json
 
 _MOST_VALUES = 6
@@ -55,6 +55,8 @@ def column_grid(table: Table) -> Grid:
 def _columns(table: Table) -> list[dict[str, Any]]:
     def unit(name: str) -> str:
         if name in table.condition_columns:
+            if name in TIMING:
+                return "ms"
             if table.feature in name:
                 return "deg"
             if name.startswith("contrast"):

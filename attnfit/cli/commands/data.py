@@ -31,6 +31,7 @@ def command(
     from attnfit.report import data_summary
 
     table = read(data)
+    table.check_bins()
     drawing, extra = plot or neuron is not None, options.names(by) or []
     neurons = split_neurons(table, extra) if table.has_responses or drawing else []
     console.notify(table.notices)

@@ -1,0 +1,198 @@
+"""Time courses: whether a `time` column holds bins or trials' timestamps, and the bins' widths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from attnfit.data import limits
+from attnfit.data.cells import parse_numbers
+from attnfit.data.columns import Columns
+from attnfit.data.headers import Column, recognize_timing
+from attnfit.data.raw import quoted
+from attnfit.data.table import TIME_NOTICE
+
+Rows = Float[np.ndarray, " rows"]
+
+_SLACK = 0.1  # of a bin's width, since centres are often rounded
+_SECONDS_BELOW = 20
+
+
+@dataclass(frozen=True)
+class Timing:
+    columns: dict[str, Rows]
+    """`time`, `bin_ms` and `stimulus_ms`; none unless the table holds time courses."""
+    fault: str = ""
+
+
+class _Bins:
+    """The distinct times of each series, in order. A series is one neuron in one condition."""
+
+    def __init__(
+        self, time: Rows, neuron: Int[np.ndarray, " rows"], conditions: list[np.ndarray]
+    ) -> None:
+        series = _combined([neuron, *conditions])
+        self.of_row = _combined([series, time])
+        first = np.empty(self.of_row.max() + 1, int)
+        first[self.of_row] = np.arange(len(time))
+        self.rows = first[np.lexsort((time[first], series[first]))]
+        self.time, self.series, self.neuron = time[self.rows], series[self.rows], neuron[self.rows]
+        self.gap = np.append(np.where(np.diff(self.series), np.nan, np.diff(self.time)), np.nan)
+        """To the next bin of the series."""
+
+    def are_shared(self) -> bool:
+        """Whether a neuron's conditions have the same times, which timestamps never do."""
+        frame = pd.DataFrame({"series": self.series, "time": self.time})
+        each = np.asarray(frame.groupby(self.neuron).nunique())
+        several = len(self.time) >= 1.5 * each[:, 1].sum()
+        return bool(several and len(self.time) > 0.6 * each.prod(axis=1).sum())
+
+    def are_regular(self) -> bool:
+        gaps = self.gap[~np.isnan(self.gap)]
+        usual = np.median(gaps) if len(gaps) > 1 else np.nan
+        return bool(2 * np.sum(np.abs(gaps - usual) <= _SLACK * usual) > len(gaps))
+
+    def spacing(self, quantile: float) -> Float[np.ndarray, " neurons"]:
+        by_neuron = pd.Series(self.gap).groupby(self.neuron).quantile(quantile, "lower")
+        return np.asarray(by_neuron.reindex(range(self.neuron.max() + 1)).fillna(by_neuron.min()))
+
+
+def _combined(columns: list[np.ndarray]) -> Int[np.ndarray, " rows"]:
+    """Equal for rows that are equal in every column."""
+    key = np.zeros(len(columns[0]), np.int64)
+    for values in columns:
+        if not (values == values[0]).all():
+            codes, levels = pd.factorize(values, use_na_sentinel=False)
+            key = pd.factorize(key * len(levels) + codes)[0]
+    return key
+
+
+def read_timing(
+    columns: Columns, neuron: pd.Categorical, conditions: dict[str, np.ndarray], kept: set[str]
+) -> Timing:
+    """The timing columns join `columns.found` only if the table holds time courses."""
+    raw = columns.raw
+    stated = "time" in columns or raw.binned
+    free = [h for h in raw.frame.columns if h not in kept | columns.headers]
+    offered = {c.name: c for header in reversed(free) if (c := recognize_timing(header))}
+    found = offered | {n: c for n, c in columns.found.items() if recognize_timing(n)}
+    if "time" not in found or not len(columns):
+        return Timing({})
+    stated |= raw.digitized
+    if not stated and not _may_be_bins(columns, found["time"]):
+        return Timing({})
+    timed = Columns(raw, columns.found | found, columns.decimal)
+    said = len(raw.notices)
+    read = {name: timed.numbers(name) for name in found}
+    time = read["time"]
+    timed.refuse(np.isnan(time), "time", "gives no time. Give the bin's centre, in ms.")
+
+    bins = None
+    if not raw.binned:
+        lengths = [read["stimulus_ms"]] if "stimulus_ms" in read else []
+        bins = _Bins(time, neuron.codes, [*conditions.values(), *lengths])
+        if not (stated or _are_bins(bins, timed, free)):
+            del raw.notices[said:]
+            return Timing({})
+    columns.found |= found
+    width = _widths(read, bins, neuron, columns)
+    end = float((time + width / 2).max())
+    shown = read.get("stimulus_ms", np.full(len(time), np.nan))
+    if "stimulus_ms" in read:
+        columns.refuse(shown <= 0, "stimulus_ms", "is not how long a stimulus is on. Give ms.")
+    np.copyto(shown, max(end, 1.0), where=np.isnan(shown))
+    narrowest, widest = width.min(), width.max()
+    sizes = f"{narrowest:.4g}" + (f" to {widest:.4g}" if widest > 1.001 * narrowest else "")
+    columns.note(
+        f"{TIME_NOTICE} bins of {sizes} ms, centred from {time.min():g} to {time.max():g} ms after "
+        "the stimulus comes on"
+        + ("." if "stimulus_ms" in read else ". It stays on, as there is no column stimulus_ms.")
+        + ("" if stated else f" If these are not bins, add --keep {quoted(found['time'].header)}.")
+    )
+    timing = {"time": time, "bin_ms": width, "stimulus_ms": shown}
+    return Timing(timing, _fault(columns, time, width, end, bins))
+
+
+def _may_be_bins(columns: Columns, column: Column) -> bool:
+    """Clock times, dates, minutes, and numbers that count epochs or days are not."""
+    cells = columns.raw.cells(column.header)
+    if column.unit not in ("", "ms", "s") or parse_numbers(cells.iloc[:20]).unreadable.any():
+        return False
+    parsed = parse_numbers(cells, columns.decimal, columns.raw.decimal)
+    if not np.isfinite(time := parsed.values).all() or parsed.percent.any():
+        return False
+    latest = np.abs(time).max() * (1000 if column.unit == "s" else 1)
+    numbering = latest <= _SECONDS_BELOW and time.min() >= 0 and (time == np.rint(time)).all()
+    return latest <= limits.MAX_TIME_MS and not numbering
+
+
+def _are_bins(bins: _Bins, columns: Columns, further: list[str]) -> bool:
+    if "bin_ms" in columns:
+        return True
+    answered = "rate" in columns or "count" in columns
+    hinted = "stimulus_ms" in columns or bins.time.min() < 0 or not answered
+    if not (hinted or bins.are_regular()) or np.isnan(bins.gap).all():
+        return False
+    if bins.series.max() + 1 > len(np.unique(bins.neuron)):
+        return bins.are_shared()
+    # With one condition, times that never repeat may stamp trials that differ in something else.
+    others = [header for header in further if header not in columns.headers]
+    repeats = len(columns) >= 2 * len(bins.time)
+    return repeats or all(columns.raw.cells(header).nunique() < 2 for header in others)
+
+
+def _widths(
+    read: dict[str, Rows], bins: _Bins | None, neuron: pd.Categorical, columns: Columns
+) -> Rows:
+    """As given, else the time over which spikes were counted, else the centres' spacing."""
+    if "bin_ms" in read or bins is None:
+        columns.refuse(~(read["bin_ms"] > 0), "bin_ms", "is not a bin's width. Give ms, above 0.")
+        return read["bin_ms"]
+    if "count" in columns and "duration" in columns:
+        return 1000 * columns.numbers("duration")
+    # Points read off a curve, or chosen for a simulation, need not be evenly spaced.
+    uneven = columns.raw.digitized or not ("rate" in columns or "count" in columns)
+    width = bins.spacing(0 if uneven else 0.25)[neuron.codes]
+    columns.refuse(
+        np.isnan(width),
+        "time",
+        "is its condition's only time, so the bin has no width. Give it, as in --fill bin_ms=20.",
+    )
+    return width
+
+
+def _fault(columns: Columns, time: Rows, width: Rows, end: float, bins: _Bins | None) -> str:
+    """Why no model can be run on these bins. A model that reads `time` itself does not mind."""
+    header, latest = columns.found["time"].header, max(time.max(), -time.min())
+    where = f"{columns.raw.origin}, column {quoted(header)}"
+    otherwise = "" if bins is None else f" If these are not bins, add --keep {quoted(header)}."
+    if latest < _SECONDS_BELOW and not columns.found["time"].unit:
+        return (
+            f"{where}: the times only reach {latest:g}, so they look like seconds, and time is in "
+            f"ms. Say which with --column {quoted(f'time_s={header}')} or "
+            f"--column {quoted(f'time_ms={header}')}, or end the header with (s).{otherwise}"
+        )
+    if latest > limits.MAX_TIME_MS:
+        return (
+            f"{where}: the times reach {latest:g} ms, over the limit of {limits.MAX_TIME_MS:,}. "
+            f"Measure each from its own stimulus's onset.{otherwise}"
+        )
+    if end <= 0:
+        return (
+            f"{where}: every bin ends before the stimulus comes on, at time 0, so there is no "
+            f"response to fit. Measure time from the stimulus's onset.{otherwise}"
+        )
+    if bins is None:
+        return ""
+    own = width[bins.rows]
+    overlap = bins.gap < (1 - _SLACK) * (own + np.roll(own, -1)) / 2
+    if not overlap.any():
+        return ""
+    at = int(overlap.argmax())
+    return (
+        f"{where}, row {columns.raw.frame.index[bins.rows[at]]}: the bins at {bins.time[at]:g} "
+        f"and {bins.time[at + 1]:g} ms overlap, being {own[at]:g} ms wide, so they would count the "
+        "same spikes twice. Use bins that do not overlap, or give their true width in a column "
+        f"bin_ms.{otherwise}"
+    )
