@@ -14,7 +14,7 @@ from attnfit.errors import InputError, unknown
 from attnfit.files import file_name, writable_folder
 from attnfit.report import panels
 from attnfit.report.layout import Layout, lay_out
-from attnfit.report.style import house_style, literal, save_figure
+from attnfit.report.style import HouseFigure, house_style, literal, save_figure
 
 MOST_NEURONS = 12
 
@@ -28,7 +28,7 @@ def data_figure(table: Table, neurons: Sequence[Neuron], extra: Sequence[str] = 
     titles = layouts[0].panels if alone else [printable(neuron.name)[:32] for neuron in shown]
     columns = math.ceil(len(titles) / math.ceil(len(titles) / 4))
     rows = math.ceil(len(titles) / columns)
-    figure = Figure(figsize=(max(5.5, 2.7 * columns), max(4.0, 2.3 * rows + 1)))
+    figure = HouseFigure(figsize=(max(5.5, 2.7 * columns), max(4.0, 2.3 * rows + 1)))
     axes: list[Axes] = []
     for i, title in enumerate(titles):
         shared = axes[0] if alone and axes else None

@@ -13,7 +13,7 @@ from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.report import panels
 from attnfit.report.curves import model_curves
 from attnfit.report.layout import Layout, lay_out
-from attnfit.report.style import BLUE, GREY, RED, house_style, literal, plain_log_ticks
+from attnfit.report.style import BLUE, GREY, RED, HouseFigure, house_style, literal, plain_log_ticks
 from attnfit.report.tables import loss_name, title
 
 
@@ -32,7 +32,7 @@ def fit_figure(result: Fitted, index: int) -> Figure:
     columns = count if count <= 2 else 3 if count != 4 else 2
     rows = math.ceil(count / columns)
     width = 5.0 if count == 1 else 2.8 * columns
-    figure = Figure(figsize=(width + 2.9, max(4.3, 2.6 * rows)))
+    figure = HouseFigure(figsize=(width + 2.9, max(4.3, 2.6 * rows)))
     outer = figure.add_gridspec(2, 2, width_ratios=[width, 2.6])
     grid = outer[:, 0].subgridspec(rows, columns)
     axes: list[Axes] = []
@@ -103,7 +103,7 @@ def small_multiples(count: int, most_columns: int = 4) -> tuple[Figure, Sequence
     """A figure with `count` small axes."""
     rows = math.ceil(count / most_columns)
     columns = math.ceil(count / rows)
-    figure = Figure(figsize=(max(4.5, 2.6 * columns), 2.2 * rows + 0.5))
+    figure = HouseFigure(figsize=(max(4.5, 2.6 * columns), 2.2 * rows + 0.5))
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 

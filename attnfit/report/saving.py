@@ -12,6 +12,7 @@ from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.records import Fitted
 from attnfit.progress import Progress, silent
 from attnfit.report import BOOK_NEURONS
+from attnfit.report.drawing import drawing
 from attnfit.report.result_format import result_document
 
 
@@ -35,9 +36,10 @@ def write_result(
     write_frame(folder / "parameters.csv", neuron_table(result))
     write_frame(folder / "predictions.csv", prediction_table(result))
 
-    from attnfit.report.figures import write_figures  # Matplotlib is slow to import
+    with drawing(folder):
+        from attnfit.report.figures import write_figures  # Matplotlib is slow to import
 
-    write_figures(result, folder, book_neurons, progress)
+        write_figures(result, folder, book_neurons, progress)
     return folder
 
 

@@ -5,10 +5,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 from cycler import cycler
 from matplotlib.axis import Axis
+from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -33,13 +35,25 @@ _STYLE: Any = {
     "svg.hashsalt": "attnfit",
     "pdf.fonttype": 42,
 }
+_FORMAT_OPTIONS: Any = {
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "svg": {"metadata": {"Date": None}},
+}
 
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """Build figures inside this, or decorate with `@house_style()`."""
-    with matplotlib.rc_context(_STYLE):
+    """Build figures inside this, or decorate with `@house_style()`. No user's setting applies."""
+    with matplotlib.style.context(["default", _STYLE]):
         yield
+
+
+class HouseFigure(Figure):
+    """Ticks are made only when drawn, so this keeps the style wherever a user draws it."""
+
+    def draw(self, renderer: RendererBase) -> None:
+        with house_style():
+            super().draw(renderer)
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -63,8 +77,16 @@ def literal(text: object) -> str:
 def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "svg")) -> list[Path]:
     """Write `stem.png` and `stem.svg`."""
     paths = [stem.with_name(f"{stem.name}.{ending}") for ending in formats]
+    # Left to itself, Matplotlib lays out and draws the figure twice for each format.
+    engine = figure.get_layout_engine()
+    if engine is not None:
+        FigureCanvasAgg(figure)
+        engine.execute(figure)
+    with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+        figure.set_layout_engine(None)
     for path, ending in zip(paths, formats, strict=True):
         with atomic(path) as file:
-            undated = {"Date": None} if ending == "svg" else None
-            figure.savefig(file, format=ending, dpi=150, metadata=undated)
+            figure.savefig(file, format=ending, dpi=150, **_FORMAT_OPTIONS.get(ending, {}))
+    if engine is not None:
+        figure.set_layout_engine(engine)
     return paths
