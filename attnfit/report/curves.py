@@ -1,43 +1,103 @@
-"""A fitted model's smooth curves between the measured conditions, with their bands."""
+"""A fit's charts: the model's smooth curves between the measured conditions, with their bands."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from attnfit.data.conditions import Conditions
+from attnfit.data.table import Table
 from attnfit.inference.methods import method_for
 from attnfit.inference.records import Fitted
 from attnfit.inference.uncertainty.bands import predict_with_spread
 from attnfit.inference.uncertainty.fit_summary import neuron_error_scale
-from attnfit.report.layout import Layout
-from attnfit.report.panels import Curve
+from attnfit.report.chart import Chart, Curve, Values, make_chart
+from attnfit.report.layout import Series, lay_out_each
+from attnfit.report.tables import group_name, grouped
 
 
-def model_curves(
-    result: Fitted, layouts: dict[int, Layout], points: int
-) -> dict[int, Sequence[Curve | None]]:
-    """For each neuron's index, a curve or None for each of its series."""
-    problem, frame = result.problem, result.problem.table.frame
-    curves: dict[int, list[Curve | None]] = {i: [None] * len(layouts[i].series) for i in layouts}
-    wanted, frames = [], []
-    for index, layout in layouts.items():
-        for number, series in enumerate(layout.series):
-            x = layout.grid(series, points)
-            if len(x) and result.fits[index].loss is not None and method_for(problem.model).exact:
-                rows = frame.iloc[np.full(len(x), problem.neurons[index].rows[series.points[0]])]
-                moving = {str(layout.column): 0.0} | series.followers
-                frames.append(rows.assign(**{name: x + shift for name, shift in moving.items()}))
-                wanted.append((index, number, x))
-    if wanted:
-        conditions = replace(problem.table, frame=pd.concat(frames)).conditions(problem.columns)
-        owner = np.concatenate([np.full(len(x), index) for index, _, x in wanted])
-        rate, spread = predict_with_spread(result, conditions, owner)
-        edges = np.cumsum([len(x) for *_, x in wanted])[:-1]
-        parts = zip(wanted, np.split(rate, edges), np.split(spread, edges), strict=True)
-        for (index, number, x), own_rate, own_spread in parts:
-            fit = result.fits[index]
-            _, quantile = neuron_error_scale(problem, problem.neurons[index], fit.loss or 0.0)
-            band = None if fit.covariance is None else quantile * own_spread
-            curves[index][number] = Curve(x, own_rate, band)
-    return dict(curves)
+class Stretch(NamedTuple):
+    """Where a curve is wanted: a row of the table, moved along its series' axis."""
+
+    row: int
+    series: Series
+    x: Values
+
+
+def fits_by_neuron(result: Fitted) -> list[list[int]]:
+    """For each neuron, the indices of its fits: one for each of its groups."""
+    found: dict[str, list[int]] = {}
+    for index, fit in enumerate(result.fits):
+        found.setdefault(fit.neuron, []).append(index)
+    return list(found.values())
+
+
+def conditions_along(
+    table: Table, extra: Sequence[str], stretches: Sequence[Stretch]
+) -> Conditions:
+    lengths = [len(stretch.x) for stretch in stretches]
+    frame = table.frame.iloc[np.repeat([stretch.row for stretch in stretches], lengths)]
+    moved: dict[str, Values] = {}
+    for (_, series, x), end in zip(stretches, np.cumsum(lengths), strict=True):
+        for name, shift in ({str(series.column): 0.0} | series.followers).items():
+            if name not in moved:
+                moved[name] = np.array(frame[name], float)
+            moved[name][end - len(x) : end] = x + shift
+    return replace(table, frame=frame.assign(**moved)).conditions(extra)
+
+
+def fit_charts(
+    result: Fitted, together: Sequence[Sequence[int]], x: str | None = None, points: int = 60
+) -> list[Chart | None]:
+    """A chart for each set of fits, with about `points` in a curve; None without data."""
+    problem, fits = result.problem, result.fits
+    sizes = [[len(problem.neurons[i]) for i in indices] for indices in together]
+    drawn = [number for number, own in enumerate(sizes) if sum(own)]
+    charts: list[Chart | None] = [None] * len(together)
+    if not drawn:
+        return charts
+    rows = [np.concatenate([problem.neurons[i].rows for i in together[n]]) for n in drawn]
+    owners = [np.repeat(together[n], sizes[n]) for n in drawn]
+    groups = (
+        [[group_name(result, fits[i].group) for i in owner] for owner in owners]
+        if grouped(result)
+        else None
+    )
+    layouts = lay_out_each(problem.table, rows, problem.columns, x, groups)
+
+    wanted: dict[tuple[int, int], tuple[int, Stretch]] = {}
+    grids: dict[Series, Values] = {}
+    for n, layout in enumerate(layouts if method_for(problem.model).exact else ()):
+        for s, series in enumerate(layout.series):
+            if series not in grids:
+                grids[series] = layout.grid(series, points)
+            first = series.points[0]
+            if len(grids[series]) and fits[owners[n][first]].loss is not None:
+                wanted[n, s] = owners[n][first], Stretch(rows[n][first], series, grids[series])
+    curves = dict(zip(wanted, _curves(result, list(wanted.values())), strict=True))
+
+    for n, (number, layout) in enumerate(zip(drawn, layouts, strict=True)):
+        neurons = [problem.neurons[i] for i in together[number]]
+        each = [fits[i].predicted or [np.nan] * len(problem.neurons[i]) for i in together[number]]
+        own = [curves.get((n, s)) for s in range(len(layout.series))]
+        predicted = np.concatenate([np.array(values, float) for values in each])
+        charts[number] = make_chart(problem.table, layout, neurons, predicted, own)
+    return charts
+
+
+def _curves(result: Fitted, wanted: Sequence[tuple[int, Stretch]]) -> list[Curve]:
+    if not wanted:
+        return []
+    problem, stretches = result.problem, [stretch for _, stretch in wanted]
+    lengths = [len(stretch.x) for stretch in stretches]
+    conditions = conditions_along(problem.table, problem.columns, stretches)
+    owner = np.repeat([index for index, _ in wanted], lengths)
+    rate, spread = predict_with_spread(result, conditions, owner)
+    curves = []
+    for (index, stretch), end in zip(wanted, np.cumsum(lengths), strict=True):
+        fit, own = result.fits[index], slice(end - len(stretch.x), end)
+        _, quantile = neuron_error_scale(problem, problem.neurons[index], fit.loss or 0.0)
+        band = rate[own] + np.outer([-1, 1], quantile * spread[own])
+        curves.append(Curve(stretch.x, rate[own], band if np.isfinite(band).all() else None))
+    return curves

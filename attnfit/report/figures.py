@@ -4,24 +4,40 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from attnfit.inference.population.joint import JointFit
 from attnfit.inference.records import Fitted
 from attnfit.progress import Progress
+from attnfit.report.curves import fits_by_neuron
+from attnfit.report.drawing import drawing
 from attnfit.report.fit_figure import fit_figure, profile_figure
-from attnfit.report.population_figure import population_figure, write_book
+from attnfit.report.population_figure import joint_figure, population_figure, write_book
 from attnfit.report.style import save_figure
 
 
-def result_figure(result: Fitted, neuron: str | None = None) -> Figure:
-    if neuron is None and len(result.fits) > 1:
+def result_figure(result: Fitted, neuron: str | None = None, x: str | None = None) -> Figure:
+    """A neuron with all its groups, or one named `neuron (group)`; or a population's summary."""
+    neurons = fits_by_neuron(result)
+    if neuron is None and len(neurons) > 1:
         return population_figure(result)
-    return fit_figure(result, result.fits.index(result.fit_of(neuron)))
+    named = (own for own in neurons if neuron in (None, result.fits[own[0]].neuron))
+    indices = next(named, None) or [result.fits.index(result.fit_of(neuron))]
+    return fit_figure(result, indices, x)
 
 
-def write_figures(result: Fitted, folder: Path, book_neurons: int, progress: Progress) -> None:
-    first = result.fits[0]
-    if len(result.fits) > 1 or first.loss is not None:
-        save_figure(result_figure(result), folder / "fit")
+def write_figures(
+    result: Fitted, folder: Path, book_neurons: int, progress: Progress, x: str | None = None
+) -> None:
+    first, many = result.fits[0], len(fits_by_neuron(result)) > 1
+    if many or any(fit.loss is not None for fit in result.fits):
+        with drawing(folder, "fit.png"):
+            save_figure(result_figure(result, x=x), folder / "fit")
     if len(result.fits) == 1 and first.profiles:
-        save_figure(profile_figure(result, first), folder / "profiles")
-    if len(result.fits) > 1 and book_neurons:
-        write_book(result, folder / "neurons.pdf", book_neurons, progress)
+        with drawing(folder, "profiles.png"):
+            save_figure(profile_figure(result, first), folder / "profiles")
+    if many and book_neurons:
+        with drawing(folder, "neurons.pdf"):
+            write_book(result, folder / "neurons.pdf", book_neurons, progress, x)
+
+
+def write_joint_figures(result: JointFit, folder: Path, x: str | None = None) -> None:
+    save_figure(joint_figure(result, x), folder / "fit")

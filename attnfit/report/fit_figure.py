@@ -1,6 +1,5 @@
 """The figure of one neuron's fit: data and curves, residuals, and the starts' losses."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,71 +10,63 @@ from matplotlib.ticker import MaxNLocator
 from attnfit.errors import InputError
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.report import panels
-from attnfit.report.curves import model_curves
-from attnfit.report.layout import Layout, lay_out
+from attnfit.report.chart import Chart, Values
+from attnfit.report.curves import fit_charts
 from attnfit.report.style import BLUE, GREY, RED, HouseFigure, house_style, literal, plain_log_ticks
-from attnfit.report.tables import loss_name, title
-
-
-def layout_of(result: Fitted, index: int) -> Layout:
-    problem = result.problem
-    return lay_out(problem.table, problem.neurons[index].rows, problem.columns)
+from attnfit.report.tables import loss_name, scores_by_group, title
 
 
 @house_style()
-def fit_figure(result: Fitted, index: int) -> Figure:
-    fit, table = result.fits[index], result.problem.table
-    if fit.loss is None:
-        raise InputError(f"Neuron '{fit.neuron}' has no fit to draw ({fit.status}).")
-    layout = layout_of(result, index)
-    count, has_sem = len(layout.panels), result.problem.neurons[index].sem is not None
-    columns = count if count <= 2 else 3 if count != 4 else 2
-    rows = math.ceil(count / columns)
-    width = 5.0 if count == 1 else 2.8 * columns
-    figure = HouseFigure(figsize=(width + 2.9, max(4.3, 2.6 * rows)))
+def fit_figure(result: Fitted, indices: Sequence[int], x: str | None = None) -> Figure:
+    """These fits, which are one neuron's: the only one, or one for each group."""
+    fits = [result.fits[index] for index in indices]
+    (chart,) = fit_charts(result, [indices], x)
+    if chart is None or all(fit.loss is None for fit in fits):
+        raise InputError(f"Neuron '{fits[0].label}' has no fit to draw ({fits[0].status}).")
+    _, _, width, height = panels.panel_grid(chart)
+    figure = HouseFigure(figsize=(width + 2.9, height))
     outer = figure.add_gridspec(2, 2, width_ratios=[width, 2.6])
-    grid = outer[:, 0].subgridspec(rows, columns)
-    axes: list[Axes] = []
-    for i, name in enumerate(layout.panels):
-        axes.append(figure.add_subplot(grid[divmod(i, columns)], sharey=axes[0] if axes else None))
-        axes[i].set_title(literal(name))
-        axes[i].set_ylabel(panels.response_label(table) if i % columns == 0 else "")
-        panels.style_axis(axes[i], layout, table)
-    panels.draw_data(axes, layout, result.problem.neurons[index])
-    curves = model_curves(result, {index: layout}, 60)[index]
-    panels.draw_model(axes, layout, fit.predicted, curves)
-    if count == 1:
-        band = " with 95% band" if any(curves) and fit.covariance is not None else ""
-        marks = "Lines" if any(curves) else "Dashes"
-        key = f"Points: data{' ± SEM' * has_sem}. {marks}: model{band}."
-        axes[0].set_title(key, fontsize=8, color=GREY)
-    handles, labels = panels.legend_entries(axes)
-    if count == 1 and 0 < len(labels) <= 3 and max(map(len, labels)) < 25:
-        axes[0].legend(handles, labels)
-    elif labels:
-        panels.legend_below(figure, handles, labels)
-    _draw_residuals(figure.add_subplot(outer[0, 1]), result, index, layout)
-    _draw_starts(figure.add_subplot(outer[1, 1]), fit, loss_name(result, index))
-    score = "" if fit.r2 is None else f": R² = {fit.r2:.3f}"
-    status = "" if fit.converged else f" ({fit.status.replace('_', ' ')})"
+    axes = panels.draw_panels(figure, outer[:, 0], chart)
+    searched = len(fits) == 1 and fits[0].start_losses
+    _draw_residuals(
+        figure.add_subplot(outer[0 if searched else slice(None), 1]), result, indices, chart
+    )
+    if searched:
+        _draw_starts(figure.add_subplot(outer[1, 1]), fits[0], loss_name(result, indices[0]))
     joint = " in a joint fit" if result.shared else ""
-    figure.suptitle(literal(f"{title(result, fit)}{joint}{score}{status}"), x=0.01, ha="left")
+    heading = f"{title(result, *fits)}{joint}: {scores_by_group(fits, 3)}"
+    if len(axes) == 1:
+        axes[0].set_title(chart.key, fontsize=8, color=GREY)
+    else:
+        heading += f"\n{chart.key}"
+    figure.suptitle(literal(heading), x=0.01, ha="left", fontsize=10)
     return figure
 
 
-def _draw_residuals(axes: Axes, result: Fitted, index: int, layout: Layout) -> None:
-    problem = result.problem
-    neuron, predicted = problem.neurons[index], np.array(result.fits[index].predicted)
-    residual, scaled = neuron.rate - predicted, problem.noise.knows_scale(neuron)
+def _standard_errors(result: Fitted, index: int) -> Values:
+    """Of each mean response; NaN where they are not known."""
+    problem, fit = result.problem, result.fits[index]
+    neuron = problem.neurons[index]
+    if fit.loss is None:
+        return np.ones(len(neuron))
+    if not problem.noise.knows_scale(neuron):
+        return np.full(len(neuron), np.nan)
+    information = problem.noise.information(np.array(fit.predicted), problem.noise.observe(neuron))  # pyright: ignore[reportArgumentType]
+    return np.asarray(information) ** -0.5
+
+
+def _draw_residuals(axes: Axes, result: Fitted, indices: Sequence[int], chart: Chart) -> None:
+    error = np.concatenate([_standard_errors(result, index) for index in indices])
+    scaled = bool((np.isfinite(error) & (error > 0)).all())
     if scaled:
-        information = problem.noise.information(predicted, problem.noise.observe(neuron))  # pyright: ignore[reportArgumentType]
-        residual = residual * np.sqrt(np.asarray(information))
         axes.axhspan(-2, 2, color="0.94", linewidth=0)
     axes.axhline(0, color="0.6", linewidth=0.8)
-    for series in layout.series:
-        at = series.points
-        axes.plot(layout.x[at], residual[at], markersize=3, **panels.look(series))
-    panels.style_axis(axes, layout, problem.table)
+    panels.style_axis(axes, chart)
+    for trace in chart.traces:
+        if trace.predicted is not None:
+            residual = (trace.rate - trace.predicted) / (error[trace.points] if scaled else 1)
+            size = 3 if len(error) < 150 else 1.2
+            axes.plot(trace.x, residual, markersize=size, **panels.look(trace))
     axes.set(title="Residuals", ylabel="Data − model" + (" (SEs)" if scaled else ""))
 
 
@@ -87,9 +78,8 @@ def _draw_starts(axes: Axes, fit: NeuronFit, loss: str) -> None:
         axes.set_yscale("log")
         plain_log_ticks(axes.yaxis)
     elif len(losses):
-        span = (
-            max(losses[-1] - losses[0], 0.05 * losses[0]) or 1
-        )  # rounding must not look like spread
+        # Rounding must not look like spread.
+        span = max(losses[-1] - losses[0], 0.05 * losses[0]) or 1
         axes.set_ylim(losses[0] - 0.15 * span, losses[0] + 1.15 * span)
     failed = len(fit.start_losses) - len(losses)
     agree = f"{fit.starts_agreeing} of {len(fit.start_losses)} starts agree"
@@ -99,17 +89,9 @@ def _draw_starts(axes: Axes, fit: NeuronFit, loss: str) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def small_multiples(count: int, most_columns: int = 4) -> tuple[Figure, Sequence[Axes]]:
-    """A figure with `count` small axes."""
-    rows = math.ceil(count / most_columns)
-    columns = math.ceil(count / rows)
-    figure = HouseFigure(figsize=(max(4.5, 2.6 * columns), 2.2 * rows + 0.5))
-    return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-
-
 @house_style()
 def profile_figure(result: Fitted, fit: NeuronFit) -> Figure:
-    figure, axes = small_multiples(len(fit.profiles))
+    figure, axes = panels.small_multiples(len(fit.profiles))
     space = result.problem.space
     for panel, (name, points) in zip(axes, fit.profiles.items(), strict=True):
         # The root of the rise is nearly straight between the points, so join them in that.

@@ -1,100 +1,148 @@
-"""A population's summary figure, and its book of fits."""
+"""Several neurons in one figure: a population's summary, its book of fits, and a joint fit."""
 
-from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
+import matplotlib
 import numpy as np
-from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, MultipleLocator
 
 from attnfit.files import atomic
+from attnfit.inference.population.joint import JointFit
 from attnfit.inference.records import Fitted
 from attnfit.progress import Progress
-from attnfit.report import panels
-from attnfit.report.curves import model_curves
-from attnfit.report.fit_figure import layout_of, small_multiples
-from attnfit.report.style import BLUE, house_style, literal, plain_log_ticks
-from attnfit.report.tables import title
+from attnfit.report import panels, spread
+from attnfit.report.curves import fit_charts, fits_by_neuron
+from attnfit.report.fit_report import MOST_GROUPS, status_counts
+from attnfit.report.style import BLUE, GREEN, ORANGE, RED, house_style, literal, plain_log_ticks
+from attnfit.report.tables import group_name, scores_by_group, title
 
-ROWS, COLUMNS = 4, 3
+ROWS, COLUMNS, BINS = 4, 3, 20
 
 
 @house_style()
 def population_figure(result: Fitted) -> Figure:
-    """The distributions of R² and of each free parameter, over the neurons that converged."""
-    space, fits = result.problem.space, [fit for fit in result.fits if fit.converged]
-    figure, axes = small_multiples(len(space) + 1)
-    r2 = [fit.r2 for fit in fits if fit.r2 is not None]
-    axes[0].hist(np.clip(r2, 0, 1), bins=np.linspace(0, 1, 21).tolist(), color=BLUE)
-    axes[0].set(xlabel="R² (below 0 is drawn at 0)", ylabel="Neurons")
-    axes[0].set_title(f"median {np.median(r2):.3f}" if r2 else "")
-    for panel, name, log in zip(axes[1:], space.names, space.log, strict=True):
-        panel.set_xlabel(literal(name))
-        if not fits:
-            continue
-        values = np.array([fit.values[name] for fit in fits])
-        bounded = np.array([None not in (fit.parameters[name].ci95 or [None]) for fit in fits])
-        log = log and values.max() > 10 * values.min()
-        edges = np.histogram_bin_edges(np.log(values) if log else values, 20)
-        edges = np.exp(edges) if log else edges
-        values = np.clip(values, edges[0], edges[-1])
-        panel.hist(
-            [values[bounded], values[~bounded]],
-            bins=edges.tolist(),
-            stacked=True,
-            color=[BLUE, "0.8"],
-            label=["95% interval bounded on both sides", "open, at a bound or not determined"],
-        )
-        panel.set_title(f"median {np.median(values):.3g}")
-        if log:
-            panel.set_xscale("log")
-            plain_log_ticks(panel.xaxis)
-    for panel in axes:
-        panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    if fits:
-        figure.legend(*panels.legend_entries(axes), loc="outside lower center", ncols=2)
-    counts = Counter(fit.status.replace("_", " ") for fit in result.fits)
-    statuses = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-    figure.suptitle(literal(f"{title(result)}: {statuses}"), x=0.01, ha="left")
+    """The distributions of R², parameters and measures, over the fits that converged."""
+    groups = spread.converged_by_group(result)
+    good = [fit for fits in groups.values() for fit in fits]
+    groups = groups if 1 < len(groups) <= MOST_GROUPS else {None: good}
+    by_name: dict[str, dict[str, spread.Spread]] = {}
+    for group, fits in groups.items() if good else ():
+        r2 = np.array([fit.r2 for fit in fits if fit.r2 is not None])
+        own = [spread.Spread("R²", r2, np.ones(len(r2), bool))] if len(r2) else []
+        for each in (*own, *spread.parameter_spreads(result.problem, fits)):
+            by_name.setdefault(each.name, {})[group_name(result, group)] = each
+        for each in spread.quantity_spreads(fits):
+            by_name.setdefault(each.name.replace("_", " "), {})[group_name(result, group)] = each
+    figure, axes = panels.small_multiples(max(1, len(by_name)))
+    for panel, (name, spreads) in zip(axes, by_name.items(), strict=False):
+        panel.set_xlabel("R² (below 0 is drawn at 0)" if name == "R²" else literal(name))
+        _draw_histogram(panel, spreads)
+    axes[0].set_ylabel("Neurons")
+    if good:
+        handles, labels = axes[0].get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside lower center", ncols=len(labels))
+    heading = f"{title(result)}: {status_counts(result.fits).replace('_', ' ')}"
+    figure.suptitle(literal(heading), x=0.01, ha="left")
     return figure
 
 
+def _draw_histogram(axes: Axes, spreads: dict[str, spread.Spread]) -> None:
+    """Each group's outline; without groups, bars that show which fits bound the value."""
+    first, values = next(iter(spreads.values())), np.hstack([s.values for s in spreads.values()])
+    log = first.log and values.max() > 10 * values.min() > 0
+    if first.turn or first.name == "R²":
+        edges = np.linspace(*(first.turn or (0, 1)), BINS + 1)
+    else:
+        scaled = np.log(values) if log else values
+        margin = 0 if np.ptp(scaled) > 1e-6 * abs(scaled[0]) else 0.05 * abs(scaled[0]) or 0.5
+        edges = np.linspace(scaled.min() - margin, scaled.max() + margin, BINS + 1)
+        edges = np.exp(edges) if log else edges
+
+    def count(values: np.ndarray) -> np.ndarray:
+        return np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0]
+
+    if len(spreads) > 1:
+        for (group, each), colour in zip(spreads.items(), (BLUE, RED, GREEN, ORANGE), strict=False):
+            axes.stairs(count(each.values), edges, color=colour, lw=1.3, label=literal(group))
+    else:
+        labels = "open, at a bound or not determined", "95% interval bounded on both sides"
+        axes.stairs(count(values), edges, fill=True, color="0.8", label=labels[0])
+        axes.stairs(count(values[first.bounded]), edges, fill=True, color=BLUE, label=labels[1])
+    medians = ", ".join(f"{each.quartiles()[1]:.3g}" for each in spreads.values())
+    axes.set_title(f"{'circular ' * bool(first.turn)}median {medians}")
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    if first.turn:
+        axes.xaxis.set_major_locator(MultipleLocator((edges[-1] - edges[0]) / 4))
+    if log:
+        axes.set_xscale("log")
+        plain_log_ticks(axes.xaxis)
+
+
 @house_style()
-def write_book(result: Fitted, path: Path, most: int, progress: Progress) -> None:
+def write_book(
+    result: Fitted, path: Path, most: int, progress: Progress, x: str | None = None
+) -> None:
     """A PDF with the data and curves of the first `most` neurons."""
-    shown = range(min(most, len(result.fits)))
-    layouts = {i: layout_of(result, i) for i in shown if len(result.problem.neurons[i])}
-    curves = model_curves(result, layouts, 36)
-    per_page = ROWS * COLUMNS
+    from matplotlib.backends.backend_pdf import PdfPages  # slow to import, and seldom needed
+
+    neurons = fits_by_neuron(result)
+    shown, per_page = neurons[:most], ROWS * COLUMNS
+    charts = [chart and chart.compact() for chart in fit_charts(result, shown, x, 36)]
     with atomic(path) as file, PdfPages(file, metadata={"CreationDate": None}) as book:
         for first in range(0, len(shown), per_page):
             progress("Drawing", first, len(shown))
+            last = min(first + per_page, len(shown))
             # Fixed margins: a layout engine would take most of the time.
-            page = Figure(figsize=(8.3, 11.7))
-            page.set_layout_engine("none")
+            with matplotlib.rc_context({"figure.constrained_layout.use": False}):
+                page = Figure(figsize=(8.3, 11.7))
             grid = page.add_gridspec(
                 ROWS, COLUMNS, left=0.08, right=0.97, top=0.93, bottom=0.12, wspace=0.3, hspace=0.45
             )
-            for slot, index in enumerate(shown[first : first + per_page]):
-                axes, fit = page.add_subplot(grid[slot]), result.fits[index]
-                score = "" if fit.r2 is None else f"R² {fit.r2:.2f} "
-                status = "" if fit.converged else fit.status.replace("_", " ")
-                axes.set_title(literal(f"{fit.neuron[:32]}\n{score}{status}"), fontsize=8, y=1)
-                if index not in layouts:
+            drawn = [chart for chart in charts[first:last] if chart]
+            shared = panels.share_a_legend(drawn)
+            for slot, chart in enumerate(charts[first:last]):
+                fits = [result.fits[index] for index in shown[first + slot]]
+                axes = page.add_subplot(grid[slot])
+                heading = f"{fits[0].neuron[:32]}\n{scores_by_group(fits)[:44]}"
+                axes.set_title(literal(heading), fontsize=8, y=1)
+                if chart is None:
                     axes.set_axis_off()
                     continue
-                layout = layouts[index]
-                together = [axes] * len(layout.panels)
-                panels.style_axis(axes, layout, result.problem.table)
-                panels.draw_data(together, layout, result.problem.neurons[index])
-                if fit.predicted:
-                    panels.draw_model(together, layout, fit.predicted, curves[index])
-                if slot % COLUMNS == 0:
-                    axes.set_ylabel(panels.response_label(result.problem.table))
-            handles, labels = panels.legend_entries(page.axes)
-            if labels:
-                page.legend(handles[:8], labels[:8], loc="lower center", ncols=2, fontsize=7)
-            last = min(first + per_page, len(shown))
-            page.suptitle(literal(f"{title(result)}: {first + 1} to {last} of {len(result.fits)}"))
+                panels.draw_chart([axes], chart)
+                if slot % COLUMNS:
+                    axes.set_ylabel("")
+                if not shared:
+                    panels.legend_inside(axes, chart)
+            handles, labels = panels.legend_entries(drawn)
+            if shared and labels:
+                page.legend(handles, labels, loc="lower center", ncols=2, fontsize=7)
+            page.suptitle(literal(f"{title(result)}: {first + 1} to {last} of {len(neurons)}"))
             book.savefig(page)
+
+
+@house_style()
+def joint_figure(result: JointFit, x: str | None = None) -> Figure:
+    """A panel for each of the first neurons of a joint fit."""
+    most, drawn = ROWS * COLUMNS, []
+    for part in result.parts:
+        neurons: Sequence[list[int]] = [
+            own for own in fits_by_neuron(part) if any(part.fits[i].predicted for i in own)
+        ][: max(1, most // len(result.parts))]
+        charts = fit_charts(part, neurons, x, 48)
+        drawn += [(part, own, c.compact()) for own, c in zip(neurons, charts, strict=True) if c]
+    figure, all_axes = panels.small_multiples(max(1, len(drawn[:most])), most_columns=COLUMNS)
+    if len(drawn) == 1:
+        figure.set_size_inches(5.5, 4.3)
+    for axes, (part, indices, chart) in zip(all_axes, drawn, strict=False):
+        fits = [part.fits[index] for index in indices]
+        panels.draw_chart([axes], chart)
+        panels.legend_inside(axes, chart)
+        name = f"{part.problem.table.name} {fits[0].neuron}".strip()[-30:]
+        between = ": " if len(fits) == 1 else "\n"
+        axes.set_title(literal(name + between + scores_by_group(fits)))
+    heading = f"{result.parts[0].problem.model.label()} with shared {', '.join(result.shared)}"
+    figure.suptitle(literal(heading), x=0.01, ha="left", fontsize=9.5)
+    return figure

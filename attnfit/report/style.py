@@ -15,9 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from attnfit.files import atomic
+from attnfit.report.chart import PALETTE
 
-# Okabe and Ito's palette, which readers with colour blindness can tell apart.
-PALETTE = "#4d4d4d", "#d55e00", "#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9"
 GREY, RED, BLUE, GREEN, ORANGE, PURPLE, SKY = PALETTE
 
 _STYLE: Any = {

@@ -41,11 +41,37 @@ def as_text(renderable: Any) -> str:
     return text.getvalue()
 
 
-def title(result: Fitted, fit: NeuronFit | None = None) -> str:
-    neuron = f", neuron {fit.neuron}" if fit is not None and fit.neuron else ""
+def grouped(result: Fitted) -> bool:
+    return result.fits[0].group is not None
+
+
+def group_name(result: Fitted, group: str | None) -> str:
+    """A group's value with its column's name, as in `drug true`."""
+    return "" if group is None else f"{getattr(result.problem, 'group', 'group')} {group}"
+
+
+def title(result: Fitted, *fits: NeuronFit) -> str:
+    """The model and the data; with one neuron's `fits`, that neuron too."""
     table = result.problem.table
     simulated = " (simulated)" if table.provenance.get("kind") == "model-output" else ""
-    return f"{result.problem.model.label()} on {table.name}{simulated}{neuron}"
+    parts = [f"{result.problem.model.label()} on {table.name}{simulated}"]
+    if fits and fits[0].neuron:
+        parts.append(f"neuron {fits[0].neuron}")
+    if len(fits) == 1 and fits[0].group is not None:
+        parts.append(group_name(result, fits[0].group))
+    return ", ".join(parts)
+
+
+def scores_by_group(fits: Sequence[NeuronFit], digits: int = 2) -> str:
+    """The R² of one neuron's fits, and whatever went wrong with them."""
+
+    def score(fit: NeuronFit) -> str:
+        remarks = [fit.group] if len(fits) > 1 and fit.group else []
+        remarks += [] if fit.converged else [fit.status.replace("_", " ")]
+        value = "–" if fit.r2 is None else f"{fit.r2:.{digits}f}"
+        return value + (f" ({', '.join(remarks)})" if remarks else "")
+
+    return "R² " + ", ".join(map(score, fits[:4])) + ", …" * (len(fits) > 4)
 
 
 def loss_name(result: Fitted, index: int) -> str:
@@ -54,22 +80,32 @@ def loss_name(result: Fitted, index: int) -> str:
     return "sum of squares" if bare else noise.loss_name
 
 
-def interval_text(estimate: Estimate) -> str:
-    if estimate.ci95 is None or estimate.ci95 == (None, None):
+def limits_text(limits: Sequence[float | None] | None) -> str:
+    if limits is None or all(side is None for side in limits):
         return "–"
-    return " to ".join("open" if side is None else number(side, 3) for side in estimate.ci95)
+    return " to ".join("open" if side is None else number(side, 3) for side in limits)
+
+
+def interval_text(estimate: Estimate) -> str:
+    return limits_text(estimate.ci95)
+
+
+def combination_text(combination: Mapping[str, Any]) -> str:
+    limits = limits_text(combination["ci95"])
+    return f"{combination['formula']} = {number(combination['value'], 3)} ({limits})"
+
+
+def estimate_rows(model: Model, estimates: Mapping[str, Estimate]) -> list[list[Any]]:
+    declared = model.parameters()
+    return [
+        [_with_unit(name, declared[name].unit), e.value, interval_text(e), e.note]
+        for name, e in estimates.items()
+        if e.free
+    ]
 
 
 def estimates_grid(model: Model, estimates: Mapping[str, Estimate], method: str) -> Table:
-    declared = model.parameters()
-    return grid(
-        ["Parameter", "Value", f"95% ({method})", "Note"],
-        (
-            [_with_unit(name, declared[name].unit), e.value, interval_text(e), e.note]
-            for name, e in estimates.items()
-            if e.free
-        ),
-    )
+    return grid(["Parameter", "Value", f"95% ({method})", "Note"], estimate_rows(model, estimates))
 
 
 def _with_unit(name: str, unit: str) -> str:

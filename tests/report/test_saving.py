@@ -10,8 +10,7 @@ import pytest
 
 from attnfit import InputError, Problem, load_result, read_table
 from attnfit.files import strict_json, write_json
-from attnfit.report.curves import model_curves
-from attnfit.report.fit_figure import layout_of
+from attnfit.report.curves import fit_charts
 from attnfit.report.layout import lay_out
 from attnfit.report.result_format import problem_document
 from tests.simulated import FREE, contrast_gain, counts, means, population, values
@@ -64,7 +63,7 @@ def test_a_repeat_reuses_its_folder_and_another_fit_does_not(tmp_path):
     assert first == again != other
     assert Problem("contrast-gain", means(1), FREE).fit(8).save(tmp_path) not in (first, other)
     names = {"result.json", "parameters.csv", "predictions.csv", "fit.png", "fit.svg"}
-    assert {path.name for path in first.iterdir()} == names
+    assert {path.name for path in first.iterdir()} == names | {"report.html"}
 
 
 def test_a_full_disk_leaves_the_earlier_files_whole(tmp_path, monkeypatch):
@@ -120,13 +119,13 @@ def test_other_files_are_refused(text, message, tmp_path):
 
 def test_curves_are_the_model_and_bands_its_propagated_error():
     result = Problem("contrast-gain", means(), FREE).fit(8)
-    (fit,), layout = result.fits, layout_of(result, 0)
-    _, curve = model_curves(result, {0: layout}, 60)[0]
+    (fit,), (chart,) = result.fits, fit_charts(result, [[0]])
+    curve = chart.traces[1].curve
     np.testing.assert_allclose(curve.rate, contrast_gain(*values(fit), curve.x, 1))
     space, rng = result.problem.space, np.random.default_rng(0)
     drawn = space.decode(rng.multivariate_normal(space.encode(values(fit)), fit.covariance, 4000))
     spread = np.std([contrast_gain(*point, curve.x, 1) for point in drawn], axis=0)
-    np.testing.assert_allclose(curve.half_width, 1.96 * spread, rtol=0.08)
+    np.testing.assert_allclose(curve.band[1] - curve.rate, 1.96 * spread, rtol=0.08)
 
 
 def test_a_column_that_moves_with_the_axis_makes_no_series_of_its_own():

@@ -1,0 +1,68 @@
+"""The command that repeats a fit."""
+
+import os
+import shlex
+import subprocess
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from attnfit.data.table import Table
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed
+from attnfit.models.kit.base import Model
+
+
+def reading_arguments(table: Table) -> list[str] | None:
+    return [table.name] if table.provenance else None
+
+
+def command_line(arguments: Sequence[str]) -> str:
+    """Quoted for this system's shell."""
+    quote = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    return quote(["attnfit", *arguments])
+
+
+def model_arguments(model: Model, free: Sequence[str], values: Mapping[str, Any]) -> list[str]:
+    name = model.label() if model.is_built_in() else vars(type(model)).get("origin", model.label())
+    arguments = ["--model", str(name), "--free", ",".join(free)]
+    for key, value in values.items():
+        arguments += ["--set", f"{key}={str(value).removesuffix('.0')}"]
+    return arguments
+
+
+def changed_settings(model: Model) -> dict[str, Any]:
+    declared = model.settings()
+    return {n: getattr(model, n) for n in declared if getattr(model, n) != declared[n].default}
+
+
+def bounds_arguments(bounds: Mapping[str, tuple[float, float]]) -> list[str]:
+    return [x for name, (low, high) in bounds.items() for x in ("--bounds", f"{name}={low}:{high}")]
+
+
+def fit_arguments(problem: Posed, options: FitOptions) -> list[str] | None:
+    """The arguments for a fit made in Python; None if the command line cannot say it."""
+    model, reading = problem.model, reading_arguments(problem.table)
+    from_a_file = model.is_built_in() or "origin" in vars(type(model))
+    plain = FitOptions()
+    if (
+        reading is None
+        or not from_a_file
+        or options.optimizer
+        or options.tolerance != plain.tolerance
+    ):
+        return None
+    declared, space = model.parameters(), problem.space
+    chosen = {name for name, given in zip(space.names, space.chosen, strict=True) if given}
+    values = {n: v for n, v in model.values().items() if n in chosen or v != declared[n].default}
+    arguments = ["fit", *reading]
+    arguments += model_arguments(model, space.names, values | changed_settings(model))
+    arguments += bounds_arguments(problem.bounds)
+    arguments += ["--noise", problem.noise.name, "--starts", str(options.starts)]
+    if group := getattr(problem, "group", None):
+        arguments += ["--group", group]
+    for name in ("seed", "intervals", "resamples", "max_steps", "precision", "draws"):
+        if (value := getattr(options, name)) != getattr(plain, name):
+            arguments += [f"--{name.replace('_', '-')}", str(value)]
+    for name, prior in (options.prior or {}).items():
+        arguments += ["--prior", f"{name}={prior}"]
+    return arguments + ["--pooled"] * options.pooled

@@ -1,0 +1,79 @@
+"""How parameters and measures are spread over a population's converged fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.records import Fitted, NeuronFit
+
+Values = Float[np.ndarray, " fits"]
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    name: str
+    values: Values
+    bounded: Bool[np.ndarray, " fits"]
+    """Whether the interval has both its sides."""
+    log: bool = False
+    turn: tuple[float, float] | None = None
+    """For an angle, the turn of the circle that the figures show."""
+
+    def quartiles(self) -> tuple[float, float, float]:
+        """The low quartile, the median and the high one; for angles, round their mean direction."""
+        if self.turn is None:
+            low, median, high = np.percentile(self.values, [25, 50, 75])
+            return float(low), float(median), float(high)
+        first, period = self.turn[0], self.turn[1] - self.turn[0]
+        mean = np.angle(np.exp(2j * np.pi * self.values / period).sum()) * period / (2 * np.pi)
+        found = np.percentile(within(self.values, mean - period / 2, period), [25, 50, 75])
+        low, median, high = found + within(found[1], first, period) - found[1]
+        return float(low), float(median), float(high)
+
+
+def within(angles: Values, first: float, period: float) -> Values:
+    return first + (angles - first) % period
+
+
+def plotted_turn(problem: Posed) -> tuple[float, float]:
+    """The turn of the circle that is centred on the table's features."""
+    table = problem.table
+    features = table.frame[table.feature].to_numpy(float)[problem.rows]
+    centre = (features.min() + features.max()) / 2
+    return centre - table.period / 2, centre + table.period / 2
+
+
+def is_bounded(limits: Sequence[float | None] | None) -> bool:
+    return limits is not None and None not in limits
+
+
+def converged_by_group(result: Fitted) -> dict[str | None, list[NeuronFit]]:
+    groups: dict[str | None, list[NeuronFit]] = {}
+    for fit in sorted(result.fits, key=lambda fit: fit.group or ""):
+        if fit.converged:
+            groups.setdefault(fit.group, []).append(fit)
+    return groups
+
+
+def parameter_spreads(problem: Posed, fits: Sequence[NeuronFit]) -> list[Spread]:
+    space, spreads = problem.space, []
+    for name, log, declared in zip(space.names, space.log, space.declared, strict=True):
+        values = np.array([fit.parameters[name].value for fit in fits], float)
+        bounded = np.array([is_bounded(fit.parameters[name].ci95) for fit in fits])
+        turn = plotted_turn(problem) if declared.scale == "angle" else None
+        values = values if turn is None else within(values, turn[0], problem.table.period)
+        spreads.append(Spread(name, values, bounded, log, turn))
+    return spreads
+
+
+def quantity_spreads(fits: Sequence[NeuronFit]) -> list[Spread]:
+    spreads = []
+    for name in dict.fromkeys(name for fit in fits for name in fit.quantities):
+        found = [q for fit in fits if (q := fit.quantities.get(name)) and q["value"] is not None]
+        if found:
+            bounded = np.array([is_bounded(q.get("ci95")) for q in found])
+            spreads.append(Spread(name, np.array([q["value"] for q in found]), bounded))
+    return spreads
