@@ -1,38 +1,91 @@
-"""How often 95% intervals hold the truth, over simulated experiments.
+"""How often 95% intervals hold the truth, over simulated experiments that start from trials.
 
-python -m benchmarks.coverage [EXPERIMENTS]
+    python -m benchmarks.coverage [EXPERIMENTS] [METHOD ...]
+
+The fits get the trials and default options, and nothing about the true noise.
 """
 
 import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.tools import contrast_design, simulated_population
+from benchmarks.tools import contrast_design
 
 TRUTH = {"r_max": 40, "spontaneous": 5, "c50": 0.15, "n": 2, "attention_gain": 1.6}
+NOISES = ("Poisson", "equal variance", "Fano 2", "gain")
+FORMS = ("rates", "means", "counts")
 
 
-def coverage(method: str, counts: bool, experiments: int) -> dict[str, float]:
-    """For each parameter, the share of intervals that are closed and hold the truth."""
-    from attnfit import Problem
+def simulated_trials(noise: str, mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The spikes of one-second trials."""
+    if noise == "equal variance":
+        return rng.normal(mean, 4)
+    if noise == "Fano 2":
+        return rng.negative_binomial(mean, 0.5)
+    return rng.poisson(mean * (rng.gamma(10, 0.1, mean.shape) if noise == "gain" else 1))
 
-    cells = [TRUTH] * experiments
-    frame = simulated_population("contrast-gain", contrast_design(), cells, trials=5, counts=counts)
-    fits = Problem("contrast-gain", frame, list(TRUTH)).fit(intervals=method).fits
+
+def experiments(noise: str, form: str, trials: int, count: int, seed: int = 0) -> pd.DataFrame:
+    """`count` simulated experiments, each a neuron. Every form holds the same spikes."""
+    design = contrast_design()
+    driven = (design["contrast"] * TRUTH["attention_gain"] ** design["attention"]) ** TRUTH["n"]
+    mean = TRUTH["spontaneous"] + TRUTH["r_max"] * driven / (driven + TRUTH["c50"] ** TRUTH["n"])
+    rng = np.random.default_rng([seed, trials, NOISES.index(noise)])
+    spikes = simulated_trials(noise, np.tile(mean.to_numpy()[:, None], (count, trials)), rng)
+    frame = design.iloc[np.tile(np.arange(len(design)), count)]
+    frame = frame.assign(neuron=np.repeat([f"simulated {i}" for i in range(count)], len(design)))
+    if form == "means":
+        sem = spikes.std(1, ddof=1) / trials**0.5
+        return frame.assign(rate=spikes.mean(1), sem=sem, n_trials=trials)
+    frame = frame.iloc[np.repeat(np.arange(len(frame)), trials)]
+    if form == "counts":
+        return frame.assign(count=spikes.ravel(), duration=1.0)
+    return frame.assign(rate=spikes.ravel().astype(float))
+
+
+def held(fits: Sequence[Any], truths: dict[str, float]) -> dict[str, float]:
+    """For each parameter, the share of intervals that hold the truth.
+
+    A side that is reported as open reaches the bound, but no interval at all is a miss.
+    """
     shares = {}
-    for name, truth in TRUTH.items():
+    for name, truth in truths.items():
         low, high = np.array([fit.parameters[name].ci95 for fit in fits], float).T
-        shares[name] = float(((low <= truth) & (truth <= high)).mean())
+        given = ~(np.isnan(low) & np.isnan(high))
+        shares[name] = float((given & ~(low > truth) & ~(high < truth)).mean())
     return shares
 
 
-def main(experiments: int = 1000) -> None:
-    for method in ("profile", "curvature", "bootstrap"):
-        for counts in (False, True):
-            shares = coverage(method, counts, experiments)
-            listed = ", ".join(f"{name} {share:.1%}" for name, share in shares.items())
-            print(f"{method}, {'Poisson' if counts else 'Gaussian'}: {listed}", flush=True)
+def coverage(method: str, frame: pd.DataFrame) -> tuple[dict[str, float], float]:
+    """Each parameter's coverage, and the share of these true models that are called misfits."""
+    from attnfit import Problem
+
+    fits = Problem("contrast-gain", frame).fit(intervals=method).fits
+    misfits = np.mean([any("misfit is larger" in n for n in fit.notices) for fit in fits])
+    return held(fits, TRUTH), float(misfits)
+
+
+def rows(method: str, count: int) -> Iterator[str]:
+    """Means with `sem` and `n_trials` give the rates' own profiles, so those run once."""
+    for noise in NOISES:
+        for form in FORMS if method != "profile" else ("rates", "counts"):
+            if (noise, form) == ("equal variance", "counts"):
+                continue
+            found = [coverage(method, experiments(noise, form, n, count)) for n in (3, 5, 20)]
+            spans = [f"{100 * min(s.values()):.1f}–{100 * max(s.values()):.1f}" for s, _ in found]
+            misfits = f"{100 * max(share for _, share in found):.1f}"
+            yield "| " + " | ".join([method, noise, form, *spans, misfits]) + " |"
+
+
+def main(count: str = "1000", *methods: str) -> None:
+    print("| Method | Noise | Given as | 3 trials | 5 | 20 | Misfit notices |")
+    for method in methods or ("curvature", "profile", "bootstrap"):
+        for row in rows(method, int(count)):
+            print(row, flush=True)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

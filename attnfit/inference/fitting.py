@@ -12,6 +12,7 @@ from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.inference.uncertainty.bootstrap import with_bootstrap
+from attnfit.inference.uncertainty.suspects import blame_fixed
 from attnfit.models.kit.check import check_model
 from attnfit.progress import Progress
 
@@ -45,7 +46,11 @@ def check_own_model(problem: Posed) -> list[str]:
 
 
 def _fit_piece(problem: Posed, options: FitOptions, progress: Progress) -> list[dict[str, Any]]:
-    return [fit.to_dict() for fit in method_for(problem.model).fit(problem, options, progress)]
+    method = method_for(problem.model)
+    fits = method.fit(problem, options, progress)
+    if method.exact:
+        blame_fixed(problem, fits)
+    return [fit.to_dict() for fit in fits]
 
 
 def _as_fits(saved: list[dict[str, Any]]) -> list[NeuronFit]:

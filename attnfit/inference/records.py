@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
+from attnfit.data.neurons import neuron_label
 from attnfit.errors import InputError, unknown
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
@@ -67,7 +68,7 @@ class NeuronFit:
 
     @property
     def label(self) -> str:
-        return self.neuron if self.group is None else f"{self.neuron} ({self.group})".strip()
+        return neuron_label(self.neuron, self.group)
 
     @property
     def converged(self) -> bool:

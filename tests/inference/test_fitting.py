@@ -57,9 +57,11 @@ def test_count_fits_match_scipy_on_the_single_trials(noise):
     assert dispersion == pytest.approx(0.5 / 4 if noise else 0, rel=0.2)
 
 
-def test_overdispersed_counts_get_a_notice():
-    assert any("Fano" in n for n in Problem("contrast-gain", counts(shape=2), FREE).notices)
-    assert not any("Fano" in n for n in Problem("contrast-gain", counts(), FREE).notices)
+def test_overdispersed_counts_get_a_notice_under_exact_poisson_noise():
+    varied, steady = (
+        Problem("contrast-gain", counts(shape=s), FREE, noise="poisson") for s in (2, None)
+    )
+    assert any("Fano" in n for n in varied.notices) and not any("Fano" in n for n in steady.notices)
 
 
 @given(st.integers(0, 10**6))

@@ -4,6 +4,8 @@ Each gives a deviance, which is −2 log likelihood above that of a perfect fit,
 weight of each condition. Both need only the conditions' means, however many trials there are.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from attnfit.data.neurons import Neuron
+from attnfit.data.neurons import Neuron, split_neurons
 from attnfit.data.table import Table
 from attnfit.errors import InputError, unknown
 
@@ -20,6 +22,8 @@ HostRates = Float[np.ndarray, " conditions"]
 
 SMALLEST_RATE = 1e-6
 """Keeps a count's likelihood finite where a model predicts silence."""
+STEEPEST_LOSS = 1.8
+"""Past a power of 2, the loss would fall again far above the data."""
 
 
 class Observed(NamedTuple):
@@ -29,7 +33,7 @@ class Observed(NamedTuple):
     weight: Any
     """1/SEM² for means; seconds of counting for counts."""
     dispersion: Any
-    """φ in `variance of a count = mean · (1 + φ · rate)`."""
+    """φ in `variance of a count = mean · (1 + φ · rate)`; for `Learned`, its variance law."""
 
 
 @dataclass(frozen=True)
@@ -56,8 +60,8 @@ class Noise:
         return True
 
     def sample_size(self, neuron: Neuron) -> int:
-        """The n of AICc and BIC."""
-        return int(neuron.n_trials.sum())
+        """The n of AICc and BIC: conditions, whether their trials come singly or summed."""
+        return len(neuron)
 
 
 @dataclass(frozen=True)
@@ -78,13 +82,41 @@ class Gaussian(Noise):
         return observed.weight
 
     def draw(self, rng: np.random.Generator, mean: Any, observed: Observed) -> HostRates:
-        return rng.normal(mean, observed.weight**-0.5)
+        return rng.normal(mean, self.information(mean, observed) ** -0.5)
 
     def knows_scale(self, neuron: Neuron) -> bool:
         return neuron.sem is not None
 
-    def sample_size(self, neuron: Neuron) -> int:
-        return len(neuron)
+
+@dataclass(frozen=True)
+class Learned(Gaussian):
+    """For rates with trials: their variance is a power of the mean, learned from all conditions.
+
+    The loss is that law's quasi-deviance, by one-point quadrature. So it weights by the fitted
+    mean, and a condition that came out low by chance does not count for more.
+    """
+
+    name: ClassVar[str] = "learned"
+
+    def observe(self, neuron: Neuron) -> Observed:
+        if (law := neuron.law) is None:
+            weight = super().observe(neuron).weight if self.knows_scale(neuron) else neuron.n_trials
+            return Observed(neuron.rate, weight, np.zeros((len(neuron), 3)))
+        power = min(max(law.power, 0.0), STEEPEST_LOSS)
+        scale = law.scale * math.exp((law.power - power) * law.centre)
+        shape = np.full((len(neuron), 3), [power, 1 / law.floor, law.shift / law.floor])
+        return Observed(neuron.rate, neuron.repeats / (scale * law.factors), shape)
+
+    def deviance(self, predicted: Rates, observed: Observed) -> Rates:
+        between = (observed.rate + 2 * predicted) / 3
+        return self.information(between, observed) * (observed.rate - predicted) ** 2
+
+    def information(self, predicted: Rates, observed: Observed) -> Rates:
+        power, slope, lift = (observed.dispersion[..., i] for i in range(3))
+        return observed.weight * ((slope * predicted + lift).clip(0) ** 2 + 1) ** (-power / 2)
+
+    def knows_scale(self, neuron: Neuron) -> bool:
+        return neuron.law is not None or (neuron.sem is not None and neuron.trials is None)
 
 
 @dataclass(frozen=True)
@@ -107,6 +139,13 @@ class Poisson(Noise):
 
     def draw(self, rng: np.random.Generator, mean: Any, observed: Observed) -> HostRates:
         return rng.poisson(np.maximum(mean, 0) * observed.weight) / observed.weight
+
+
+@dataclass(frozen=True)
+class QuasiPoisson(Poisson):
+    """For counts that vary in any way: Poisson's fit, with intervals from their real scatter."""
+
+    name: ClassVar[str] = "quasi-poisson"
 
 
 @dataclass(frozen=True)
@@ -133,14 +172,21 @@ class NegativeBinomial(Poisson):
         return super().draw(rng, mean * gain, observed)
 
 
-NOISE_MODELS = {kind.name: kind for kind in (Gaussian, Poisson, NegativeBinomial)}
+NOISE_MODELS = {
+    kind.name: kind for kind in (Learned, Gaussian, QuasiPoisson, Poisson, NegativeBinomial)
+}
 
 
-def choose_noise(noise: str | Noise | None, table: Table) -> Noise:
-    """The noise model asked for; by default Poisson for counts and Gaussian for rates."""
+def choose_noise(
+    noise: str | Noise | None, table: Table, neurons: Sequence[Neuron] | None = None
+) -> Noise:
+    """The noise model asked for; by default one that learns from the table's `neurons`."""
     counted = "count" in table.frame
+    if noise is None and counted:
+        return QuasiPoisson()
     if noise is None:
-        return Poisson() if counted else Gaussian()
+        neurons = split_neurons(table) if neurons is None and table.has_responses else neurons
+        return Learned() if any(n.variance is not None for n in neurons or ()) else Gaussian()
     if isinstance(noise, str):
         name = noise.lower().replace("_", "-")
         if name not in NOISE_MODELS:
@@ -149,7 +195,7 @@ def choose_noise(noise: str | Noise | None, table: Table) -> Noise:
     if isinstance(noise, Poisson) and not counted:
         raise InputError(
             f"{noise.name} noise needs spike counts, and {table.name} holds rates. Give 'count' "
-            "and 'duration' columns, or use --noise gaussian."
+            "and 'duration' columns, or leave out --noise."
         )
     return noise
 
@@ -165,7 +211,7 @@ def fano_factors(neuron: Neuron) -> HostRates:
 
 
 def _positive(predicted: Rates) -> Rates:
-    return jnp.maximum(predicted, 0) + SMALLEST_RATE
+    return predicted.clip(0) + SMALLEST_RATE
 
 
 def _log_ratio(rate: Rates, mean: Rates) -> Rates:

@@ -1,13 +1,13 @@
 """What a user should hear about a problem before it is fitted."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from attnfit.data.conditions import ASPECTS
 from attnfit.data.neurons import Neuron
 from attnfit.data.table import Table
-from attnfit.inference.problem.noise import Gaussian, Noise, Poisson, fano_factors
+from attnfit.inference.problem.noise import Gaussian, NegativeBinomial, Noise, Poisson, fano_factors
 from attnfit.models.kit.base import Model
 
 
@@ -47,32 +47,73 @@ def parameter_notices(
     return notices
 
 
-def response_notices(
-    model: Model, table: Table, neurons: list[Neuron], noise: Noise, columns: Collection[str]
+def design_notices(
+    model: Model, free: Sequence[str], undeterminable: Sequence[str], preferred: np.ndarray | None
 ) -> list[str]:
     notices = []
+    if undeterminable:
+        held = ", ".join(f"{name}={model.values()[name]:g}" for name in undeterminable)
+        notices.append(
+            f"These conditions can carry {', '.join(free)}, but no more beside them, so these stay "
+            f"fixed: {held}. The estimates and intervals assume those values; see --set and --free."
+        )
+    if preferred is not None:
+        taken = f"{preferred[0]:g}°" if np.ptp(preferred) == 0 else "each neuron's own"
+        notices.append(
+            f"Fewer than three directions were shown, so the preferred one is taken to be {taken}: "
+            "the only one, or the stronger of two. Give another with --set preferred=DEGREES."
+        )
+    return notices
+
+
+def _noise_notices(neurons: list[Neuron], noise: Noise) -> list[str]:
+    notices, present = [], [neuron for neuron in neurons if len(neuron)]
+
+    def whose(count: int) -> str:
+        return "" if len(neurons) == 1 else f" for {count} of {len(neurons)} neurons"
+
     if isinstance(noise, Gaussian):
-        if filled := sum(neuron.filled_sems for neuron in neurons):
+        given = [n for n in present if type(noise) is Gaussian or (n.trials or n.law) is None]
+        if filled := sum(neuron.filled_sems for neuron in given):
             notices.append(f"{filled} blank or zero sem took the median of the neuron's others.")
-        if bare := sum(neuron.sem is None and len(neuron) > 0 for neuron in neurons):
-            whose = "" if len(neurons) == 1 else f" for {bare} of {len(neurons)} neurons"
+        if bare := sum(not noise.knows_scale(neuron) for neuron in present):
             notices.append(
-                f"There is no sem{whose}, so the loss is a sum of squares and the noise is "
-                "estimated from the residuals."
+                f"There is no sem{whose(bare)}, and too few trials repeat, so the loss is a sum of "
+                "squares and the noise is estimated from the residuals."
             )
+    if type(noise) is Gaussian and any(
+        n.variance is not None and np.median(n.n_trials) < 20 for n in present
+    ):
+        notices.append(
+            "--noise gaussian takes each SEM as exact, so with this few trials the intervals are "
+            "too narrow. Leave it out to learn the noise from all conditions."
+        )
+    if isinstance(noise, NegativeBinomial) and (summed := sum(not n.trials for n in present)):
+        notices.append(
+            f"No trial repeats{whose(summed)}, so the negative binomial's dispersion cannot be "
+            "measured. The fit is Poisson's, with over-dispersion estimated from its residuals."
+        )
     if type(noise) is Poisson:
         factors = np.concatenate([fano_factors(neuron) for neuron in neurons[:200]])
-        if (factors > 0).sum() >= 5 and (fano := np.median(factors[factors > 0])) > 1.5:
+        if (factors > 0).any() and (fano := np.median(factors[factors > 0])) > 1.5:
             notices.append(
                 f"Counts vary {fano:.1f} times as much as Poisson counts (median Fano factor), so "
-                "intervals are too narrow. Use --noise negative-binomial or --intervals bootstrap."
+                "intervals are too narrow. Leave out --noise to allow for that."
             )
+    return notices
+
+
+def response_notices(
+    model: Model, table: Table, neurons: list[Neuron], noise: Noise, columns: Collection[str | None]
+) -> list[str]:
+    notices = _noise_notices(neurons, noise)
     if model.columns == () and any(neuron.trials is not None for neuron in neurons):
         known = {*table.condition_columns, *columns, "neuron", "rate", "count"}
-        others = [str(c) for c in table.frame if c not in known | {"duration", "sem"}]
+        others = [str(c) for c in table.frame if c not in known | {"duration", "sem", "trial"}]
         if others:
             notices.append(
                 f"Rows that differ only in {', '.join(others[:6])} count as trials of one "
-                f"condition, since {model.label()} does not read such columns."
+                f"condition, since {model.label()} does not read such columns. To fit each value "
+                "apart, use --group."
             )
     return notices

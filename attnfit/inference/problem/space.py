@@ -1,7 +1,7 @@
 """The free parameters: their bounds, the coordinates of the search, and the starts."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +16,9 @@ from attnfit.models.kit.parameters import Parameter
 
 Point = Float[np.ndarray, "*batch free"]
 Bounds = Mapping[str, tuple[float, float]]
+
+USUAL_PEAK = 100.0
+"""The peak response for which the bounds of a rate are declared."""
 
 
 class Members(NamedTuple):
@@ -55,6 +58,10 @@ class Space(Coordinates):
     """The model's own values, which are the first start."""
     chosen: tuple[bool, ...]
     """Whether the user chose that value; if not, it adapts to the scale of the data."""
+    relative: tuple[bool, ...] = ()
+    """Whether the bounds scale with a neuron's peak response."""
+    peak: float = 1.0
+    """The peak for which they are given: the whole table's, until `for_peak`."""
 
     def __len__(self) -> int:
         return len(self.names)
@@ -70,6 +77,21 @@ class Space(Coordinates):
     @cached_property
     def upper(self) -> Point:
         return self.encode([high for _, high in self.bounds])
+
+    def limits(self, peak: Float[np.ndarray, " neurons"]) -> Float[np.ndarray, "2 neurons free"]:
+        """Each neuron's bounds. Those that follow its peak take in the user's start."""
+        relative = np.array(self.relative or [False] * len(self), bool)
+        factor = np.where(relative, np.where(peak > 0, peak / self.peak, 1.0)[:, None], 1.0)
+        low, high = np.array(self.bounds).reshape(-1, 2).T[:, None] * factor
+        start = np.where(relative & np.array(self.chosen, bool), self.first, np.nan)
+        return np.array([np.fmin(low, start), np.fmax(high, start)])
+
+    def for_peak(self, peak: float) -> "Space":
+        """The space of one neuron."""
+        if not any(self.relative):
+            return self
+        bounds = self.limits(np.array([peak]))[:, 0].T.tolist()
+        return replace(self, bounds=tuple(map(tuple, bounds)), relative=())
 
     def values_at(self, point: Point) -> Point:
         """Like `decode`, but a value within rounding of a bound, or past it, is the bound."""
@@ -94,18 +116,21 @@ class Space(Coordinates):
             if declared.scale == "angle":
                 period = np.asarray(conditions.period)[:, 0]
                 ranges[..., i] = _best_feature(conditions, rate) + np.outer([-0.5, 0.5], period)
-        low, high = self.encode(np.clip(ranges, *np.array(self.bounds).reshape(-1, 2).T))
+        limits = self.limits(multiple["rate"])
+        (low, high), (lower, upper) = self.encode(np.clip(ranges, *limits)), self.encode(limits)
         # The user's bounds may leave the usual range out altogether.
         missed = high <= low
-        return np.where(missed, self.lower, low), np.where(missed, self.upper, high)
+        return np.where(missed, lower, low), np.where(missed, upper, high)
 
     def starts(
-        self, low: Point, high: Point, count: int, seed: int
+        self, low: Point, high: Point, count: int, seed: int, box: tuple[Point, Point] | None = None
     ) -> Float[np.ndarray, "neurons starts free"]:
         """The first start, then a Latin hypercube over each neuron's typical range.
 
-        All neurons share the draws, so a neuron's result does not depend on its company.
+        All neurons share the draws, so a neuron's result does not depend on its company. `box`
+        holds each neuron's own bounds.
         """
+        lower, upper = (np.broadcast_to(b, low.shape) for b in box or (self.lower, self.upper))
         rng = np.random.default_rng(seed)
         strata = rng.permuted(np.tile(np.arange(count - 1), (len(self), 1)), axis=1).T
         cube = (strata + rng.random(strata.shape)) / max(count - 1, 1)
@@ -115,15 +140,12 @@ class Space(Coordinates):
         # Every third start ranges wider, since real optima do lie outside the typical range.
         wider = (np.arange(count - 1) % 3 == 2)[:, None] & ~np.array(angle)
         cube = np.where(wider, 0.5 + 2.5 * (cube - 0.5), cube)
-        drawn = np.clip(low[:, None] + cube * (high - low)[:, None], self.lower, self.upper)
-        values = np.clip(self.first, *np.array(self.bounds).reshape(-1, 2).T)
-        keep = [
-            chosen or (declared.scale is None and value == first)
-            for chosen, declared, value, first in zip(
-                self.chosen, self.declared, values, self.first, strict=True
-            )
-        ]
-        first = np.where(keep, self.encode(values), (low + high) / 2)
+        drawn = np.clip(low[:, None] + cube * (high - low)[:, None], lower[:, None], upper[:, None])
+        values = np.where(self.log, np.maximum(self.first, 1e-300), self.first)
+        own = self.encode(values)
+        unscaled = np.array([declared.scale is None for declared in self.declared], bool)
+        keep = np.array(self.chosen, bool) | (unscaled & (lower <= own) & (own <= upper))
+        first = np.where(keep, np.clip(own, lower, upper), (low + high) / 2)
         return np.concatenate([first[:, None], drawn], 1)
 
 
@@ -164,16 +186,32 @@ def checked_bounds(model: Model, bounds: Bounds | None) -> dict[str, tuple[float
     return checked
 
 
-def make_space(model: Model, free: Sequence[str], bounds: Bounds, chosen: Collection[str]) -> Space:
-    """The space of `free`. Values that the user has `chosen` must lie within their bounds."""
+def make_space(
+    model: Model,
+    free: Sequence[str],
+    bounds: Bounds,
+    chosen: Collection[str],
+    responses: Float[np.ndarray, " all"] | None = None,
+) -> Space:
+    """The space of `free`. Values that the user has `chosen` must lie within their bounds.
+
+    Given the table's `responses`, the bounds of rates follow their unit and their sign.
+    """
     declared, values = model.parameters(), model.values()
-    limits = {name: bounds.get(name, declared[name].bounds) for name in declared}
+    peak = 0.0 if responses is None else float(np.abs(responses).max())
+    signed = responses is not None and bool(responses.min() < 0)
+    own = {name: _own_bounds(each, peak, signed) for name, each in declared.items()}
+    limits = {name: bounds.get(name, own[name][0]) for name in declared}
+    relative = {name: own[name][1] and name not in bounds for name in declared}
     for name in chosen:
         (low, high), value = limits[name], values[name]
+        if relative[name]:  # any size may be right in some unit
+            low, high = -np.inf if low < 0 else np.nextafter(0, 1) * (low > 0), np.inf
         if not (
             low <= value <= high if name in free else declared[name].allows(value, (low, high))
         ):
             role = "start" if name in free else "value"
+            low, high = declared[name].bounds if relative[name] else (low, high)
             raise InputError(
                 f"The {role} {name}={value:g} lies outside its bounds, {low:g}:{high:g}. "
                 f"Choose a value between them, or change them with --bounds {name}=LO:HI."
@@ -185,4 +223,20 @@ def make_space(model: Model, free: Sequence[str], bounds: Bounds, chosen: Collec
         bounds=tuple(limits[name] for name in free),
         first=tuple(values[name] for name in free),
         chosen=tuple(name in chosen for name in free),
+        relative=tuple(relative[name] for name in free),
+        peak=peak or 1.0,
     )
+
+
+def _own_bounds(declared: Parameter, peak: float, signed: bool) -> tuple[tuple[float, float], bool]:
+    """A parameter's bounds for responses of this peak, and whether they follow the peak."""
+    low, high = declared.bounds
+    if declared.scale == "angle" and high - low >= 720:  # room for an interval round any turn
+        return (2 * low, 2 * high), False
+    low = -high if declared.signed and signed else low
+    # A tight bound is its author's constraint, unless the data are plainly in another unit.
+    constraint = high < 10 * USUAL_PEAK and low / 10 <= peak <= 10 * high
+    if declared.scale != "rate" or constraint or high <= 0 or not peak:
+        return (low, high), False
+    stretch = peak * max(1 / USUAL_PEAK, 20 / high)
+    return (low * stretch if low < 0 else peak * min(low / USUAL_PEAK, 1e-3), high * stretch), True

@@ -3,14 +3,14 @@
 import numpy as np
 from jaxtyping import Float, Int
 
-from attnfit.compute.trees import stack
+from attnfit.compute.trees import stack, take
 from attnfit.data.conditions import Conditions
-from attnfit.inference.problem.noise import Observed
 from attnfit.inference.problem.objective import NeuronObjective
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.problem.space import Members, Point
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.inference.search.multistart import evaluate_at
+from attnfit.inference.uncertainty.scatter import scatter_of
 
 
 def point_of(problem: Posed, fit: NeuronFit) -> Point:
@@ -25,6 +25,7 @@ def linearize(
     The conditions go in groups of the fitted table's size, which reuses the fit's program.
     """
     problem, width = result.problem, result.problem.width
+    conditions = problem.facing(conditions, owner)
     groups = [
         np.resize(own[first : first + width], width)
         for own in (np.flatnonzero(owner == neuron) for neuron in np.unique(owner))
@@ -38,8 +39,8 @@ def linearize(
         covered = conditions
     model = problem.model.specialize(covered, problem.space.names)
     objective = NeuronObjective(model, problem.space.coordinates, problem.noise)
-    ones = np.ones(index.shape)
-    data = conditions[index], Observed(ones, 0 * ones, ones)
+    observed = take(problem.members([owner[0]]).data[1], np.zeros(len(index), int))
+    data = conditions[index], observed._replace(weight=np.zeros(index.shape))
     members = Members(data, points, points, np.ones_like(points))
     found = evaluate_at(objective, members, points, result.options.precision)
     rate, slopes = np.empty(len(owner)), np.empty((len(owner), len(problem.space)))
@@ -57,4 +58,19 @@ def predict_with_spread(
         if (covariance := result.fits[neuron].covariance) is not None:
             own = slopes[owner == neuron]
             spread[owner == neuron] = np.sqrt(np.abs((own @ covariance * own).sum(1)))
+    return rate, spread
+
+
+def fit_quantile(result: Fitted, index: int) -> float:
+    """The standard errors in half of a 95% interval; its square is a profile's threshold."""
+    return scatter_of(result.problem, index, result.fits[index].predicted).quantile
+
+
+def predict_with_band(
+    result: Fitted, conditions: Conditions, owner: Int[np.ndarray, " conditions"]
+) -> tuple[Float[np.ndarray, " conditions"], Float[np.ndarray, " conditions"]]:
+    """Responses, and half the width of their 95% band."""
+    rate, spread = predict_with_spread(result, conditions, owner)
+    for index in np.unique(owner):
+        spread[owner == index] *= fit_quantile(result, index)
     return rate, spread

@@ -1,4 +1,4 @@
-"""Bootstrap intervals: over trials where there are trials, else from the fitted model."""
+"""Bootstrap intervals: over trials where there are many, else from the fitted model and noise."""
 
 import zlib
 from dataclasses import replace
@@ -11,12 +11,14 @@ from jaxtyping import Float
 from attnfit.compute.trees import take
 from attnfit.compute.work import Compute
 from attnfit.data.neurons import Trials
+from attnfit.inference.problem.noise import Poisson
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.inference.search.descent import Status
-from attnfit.inference.search.multistart import optimize
+from attnfit.inference.search.multistart import evaluate_at, optimize
 from attnfit.inference.uncertainty.bands import point_of
+from attnfit.inference.uncertainty.correlation import to_modes
 from attnfit.inference.uncertainty.curvature import (
     VAGUEST,
     bound_reached,
@@ -24,11 +26,14 @@ from attnfit.inference.uncertainty.curvature import (
     join_notes,
     openness,
 )
-from attnfit.inference.uncertainty.fit_summary import neuron_error_scale, shortest_offsets
+from attnfit.inference.uncertainty.fit_summary import shortest_offsets
+from attnfit.inference.uncertainty.scatter import scatter_of
 from attnfit.progress import Progress
 
 RESAMPLES_PER_PIECE = 200
 MOST_FAILED = 0.1
+LEAST_TRIALS = 10
+"""Fewer trials of a condition are too poor a picture of its noise to resample."""
 
 
 def with_bootstrap(
@@ -62,7 +67,7 @@ def with_bootstrap(
 
 def _has_trials(problem: Posed, index: int) -> bool:
     neuron = problem.neurons[index]
-    return neuron.trials is not None and neuron.n_trials.min() >= 2
+    return bool(neuron.trials and neuron.series is None and neuron.n_trials.min() >= LEAST_TRIALS)
 
 
 def resample_trials(rng: np.random.Generator, trials: Trials) -> Float[np.ndarray, " conditions"]:
@@ -80,18 +85,28 @@ def _refit(
 ) -> list[list[float]]:
     """The optima of the resamples that converged, for a problem of one neuron."""
     (neuron,), noise, mean = problem.neurons, problem.noise, np.array(fit.predicted)
-    variance, _quantile = neuron_error_scale(problem, neuron, fit.loss or 0.0)
-    observed, spare = noise.observe(neuron), len(neuron) - len(problem.space)
+    alone, observed, jacobian = problem.members([0]), noise.observe(neuron), None
+    if neuron.series is not None:
+        at_fit = evaluate_at(problem.objective, alone, point_of(problem, fit)[None])
+        jacobian = at_fit.jacobian[0, : len(neuron)]
+    scatter = scatter_of(problem, 0, mean, jacobian)
+    least = 0 if isinstance(noise, Poisson) else -np.inf
 
     def resample(number: int) -> np.ndarray:
-        rng = np.random.default_rng([options.seed, zlib.crc32(neuron.name.encode()), number])
+        rng = np.random.default_rng([options.seed, zlib.crc32(neuron.label.encode()), number])
+        # A noise that was itself estimated is drawn too, as in a t interval.
+        variance = scatter.draw_variance(rng)
         if neuron.trials is not None and _has_trials(problem, 0):
-            return resample_trials(rng, neuron.trials)
-        # A noise size that was itself estimated is drawn too, as in a t interval.
-        scale = 1 if noise.knows_scale(neuron) else variance * spare / rng.chisquare(spare)
-        return noise.draw(rng, mean, observed._replace(weight=observed.weight / scale))
+            deviation = resample_trials(rng, neuron.trials) - neuron.rate
+            return np.maximum(neuron.rate + deviation * np.sqrt(variance / scatter.variance), least)
+        if (correlation := scatter.correlation) is not None:
+            runs, spectrum, doubt, _ = correlation
+            spectrum = spectrum * np.exp(doubt @ rng.normal(size=doubt.shape[1]))
+            wander = to_modes(runs, rng.normal(0, np.sqrt(spectrum)), inverse=True)
+            return np.maximum(mean + wander * np.sqrt(variance), least)
+        weight = observed.weight / (variance * scatter.weight)
+        return noise.draw(rng, mean, observed._replace(weight=weight))
 
-    alone = problem.members([0])
     members = take(alone, np.zeros(count, int))
     members.data[1].rate[:, : len(neuron)] = [resample(first + i) for i in range(count)]
     # A second start, from elsewhere, lets a resample find another optimum.
@@ -104,7 +119,7 @@ def _refit(
 def _with_percentiles(
     problem: Posed, index: int, fit: NeuronFit, samples: list[list[float]], total: int
 ) -> NeuronFit:
-    space, unit = problem.space, problem.members([index]).unit[0]
+    space, unit = problem.space_of(index), problem.members([index]).unit[0]
     point, covariance, failed = (
         point_of(problem, fit),
         np.array(fit.covariance),

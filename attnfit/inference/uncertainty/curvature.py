@@ -50,7 +50,7 @@ def curvature_estimates(
     point: Point,
     covariance: Matrix,
     unit: Point,
-    quantile: float,
+    quantile: float | Point,
     rivals: Float[np.ndarray, "starts free"],
 ) -> dict[str, Estimate]:
     """Wald intervals, symmetric in the search's coordinates, where the curvature supports them.

@@ -8,23 +8,22 @@ import numpy as np
 from attnfit.compute.trees import stack, take
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
-from attnfit.inference.problem.space import Members, Point
+from attnfit.inference.problem.space import Members, Point, Space
 from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.inference.search.descent import Status
 from attnfit.inference.search.multistart import Optimum, optimize
 from attnfit.inference.uncertainty.curvature import (
     bound_reached,
-    covariance_from,
     identifiability,
     join_notes,
     openness,
 )
 from attnfit.inference.uncertainty.fit_summary import (
-    neuron_error_scale,
     rival_offsets,
     summarize,
     wrap_angles,
 )
+from attnfit.inference.uncertainty.scatter import scatter_of
 from attnfit.progress import Progress
 
 MOST_ROUNDS, MOST_RESTARTS = 24, 3
@@ -50,6 +49,9 @@ class _Walk:
     guess: float
     slope: Point
     """How the other parameters follow this one, at the optimum."""
+    loss: float
+    scale: float
+    """The rise above `loss` that counts as one χ² along this parameter."""
     visited: list[tuple[float, float, Point]] = field(default_factory=list)
     """Distance, root of the rise, and the re-optimized point."""
     failed: bool = False
@@ -112,7 +114,7 @@ def with_profiles(
         for row, optimum in optima.items():
             fit = summarize(problem, indices[row], optimum, members.unit[row])
             if fit.converged:
-                fit = _profiled(problem, fit, walks[row], members.unit[row])
+                fit = _profiled(problem.space_of(indices[row]), fit, walks[row], members.unit[row])
             if restart:
                 fit.notices.append("Profiling found a better optimum, and began again from it.")
             if row in better:
@@ -140,12 +142,13 @@ def _walk(
     progress: Progress,
 ) -> tuple[dict[int, list[_Walk]], dict[int, Point]]:
     """Every side of every parameter in step, and any better point that turned up."""
-    walks, scales, better, lowest = {}, {}, {}, {}
+    walks, better, lowest = {}, {}, {}
     for row, optimum in optima.items():
         point, best = wrap_angles(problem, optimum.best.point), optimum.best.best
-        variance, quantile = neuron_error_scale(problem, problem.neurons[indices[row]], best.loss)
-        scales[row], unit = (best.loss, variance), members.unit[row]
-        covariance = covariance_from(best.curvature, unit, variance)
+        jacobian, unit = best.jacobian[: len(problem.neurons[indices[row]])], members.unit[row]
+        scatter = scatter_of(problem, indices[row], best.predicted, jacobian)
+        covariance, quantiles, rises = scatter.errors(best.curvature, jacobian, unit)
+        quantile = scatter.quantile
         rooms = {-1: point - members.lower[row], 1: members.upper[row] - point}
         for i, declared in enumerate(problem.space.declared):
             if declared.scale == "angle":  # half a turn away is as far as an angle goes
@@ -159,22 +162,24 @@ def _walk(
                 quantile,
                 room[i] if room[i] > 1e-5 * unit[i] else 0.0,
                 unit[i],
-                0.6 * quantile * covariance[i, i] ** 0.5,
+                0.6 * quantiles[i] * covariance[i, i] ** 0.5,
                 covariance[i] / covariance[i, i],
+                float(best.loss),
+                rises[i] / quantile**2,
                 [(0.0, 0.0, point)],
             )
             for i in range(len(point))
             for sign, room in rooms.items()
         ]
         # Another start may lie inside the interval beyond a ridge that the walk would stop at.
-        rivals, excess = rival_offsets(problem, optimum, variance * quantile**2)
+        rivals, excess = rival_offsets(problem, optimum, rises.min())
         for walk in walks[row]:
             distances = walk.sign * rivals[:, walk.parameter]
             if len(distances) and distances.max() > 2.5 * walk.guess and walk.room:
                 far = distances.argmax()
                 distance = walk.room if distances[far] > 0.9999 * walk.room else distances[far]
                 walk.visited.append(
-                    (distance, (excess[far] / variance) ** 0.5, point + rivals[far])
+                    (distance, (excess[far] / walk.scale) ** 0.5, point + rivals[far])
                 )
     every = [walk for own in walks.values() for walk in own]
     # A profile needs the loss to a hundredth of χ², not to the fit's own tolerance.
@@ -192,8 +197,7 @@ def _walk(
         starts = np.clip(starts, held.lower[:, None], held.upper[:, None])
         outcome = optimize(problem.objective, held, starts, options).best
         for i, (walk, (distance, *_)) in enumerate(active):
-            loss, variance = scales[walk.row]
-            rise = (outcome.best.loss[i] - loss) / variance
+            rise = (outcome.best.loss[i] - walk.loss) / walk.scale
             walk.failed = outcome.status[i] in (Status.NOT_FINITE, Status.STUCK)
             if not walk.failed:
                 walk.visited.append((distance, max(rise, 0) ** 0.5, outcome.point[i]))
@@ -202,8 +206,8 @@ def _walk(
     return walks, better
 
 
-def _profiled(problem: Posed, fit: NeuronFit, walks: list[_Walk], unit: Point) -> NeuronFit:
-    space, point = problem.space, walks[0].visited[0][2]
+def _profiled(space: Space, fit: NeuronFit, walks: list[_Walk], unit: Point) -> NeuronFit:
+    point = walks[0].visited[0][2]
     at_start = bound_reached(space, point, unit)
     remarks = identifiability(space.names, np.array(fit.covariance), unit)
     estimates, profiles = {}, {}

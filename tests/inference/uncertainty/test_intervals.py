@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from attnfit import Model, Problem, parameter, rank_conditions
-from benchmarks.coverage import coverage
+from benchmarks.coverage import coverage, experiments
 from tests.simulated import FREE, TRUTH, contrast_gain, counts, means
 
 
@@ -20,10 +20,11 @@ def test_profiles_match_lmfit():
         assert fit.parameters[name].ci95 == pytest.approx((low, high), abs=0.005 * (high - low))
 
 
-@pytest.mark.parametrize("poisson", [False, True])
-def test_profile_intervals_cover_the_truth(poisson):
-    shares = coverage("profile", poisson, experiments=500)
+@pytest.mark.parametrize(("noise", "form"), [("Fano 2", "rates"), ("gain", "counts")])
+def test_profile_intervals_cover_the_truth(noise, form):
+    shares, misfits = coverage("profile", experiments(noise, form, trials=5, count=400))
     assert all(0.92 <= share <= 0.98 for share in shares.values()), shares
+    assert misfits <= 0.01
 
 
 def test_a_profile_shows_an_open_side_and_names_the_bound_that_others_hit():
