@@ -22,7 +22,8 @@ def _slopes(model: Model, names: tuple[str, ...], values: Array, conditions: Con
 
     def linearize(given: tuple[Array, Conditions]) -> Any:
         def predict(point: Array) -> tuple[Array, Array]:
-            return 2 * (plain.place(model, point).predict(given[1]),)
+            predicted = plain.place(model, point).predict(given[1])
+            return predicted, predicted
 
         return jax.jacfwd(predict, has_aux=True)(given[0])
 

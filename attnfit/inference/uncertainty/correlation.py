@@ -6,7 +6,7 @@ for independent bins.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -41,9 +41,9 @@ def to_modes(runs: list[np.ndarray], values: np.ndarray, inverse: bool = False) 
     """The transform of `values`, whose first axis is bins. Mode m takes the place of bin m."""
     from scipy.fft import dct, idct  # only time courses pay for the import
 
-    modes = np.empty(values.shape)
+    modes, transform = np.empty(values.shape), cast(Any, idct if inverse else dct)
     for run in runs:
-        modes[run] = (idct if inverse else dct)(values[run], axis=1, norm="ortho")
+        modes[run] = transform(values[run], axis=1, norm="ortho")
     return modes
 
 

@@ -184,7 +184,7 @@ def summarize(
         neuron_estimates(problem, index, free),
         covariance=errors.covariance.tolist() if supported else None,
         **scores(problem, neuron, predicted, loss, scatter),
-        **starts_report(found, scatter.scale, 1e-12 * scatter.weight @ neuron.rate**2),
+        **starts_report(found, scatter.scale, 1e-12 * float(scatter.weight @ neuron.rate**2)),
     )
     fit.notices.extend(fit_notices(fit, len(space)))
     if fit.r2 is not None and fit.r2 < 0:
