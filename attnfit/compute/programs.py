@@ -96,7 +96,8 @@ class Program:
     def _prepare(self, call: _Call, arrays: list[Any], device: Any) -> tuple[Any, _Call]:
         machine = _machine(device)
         settings = sorted((k, str(v)) for k, v in jax.config.values.items() if "cache" not in k)
-        recipe = recipe_of((self.function, call, str(list(map(jax.typeof, arrays)))))
+        kinds = str(list(map(jax.typeof, arrays)))
+        recipe = recipe_of((self.function, _compiler_options, call, kinds))
         shortcut = recipe and _name(recipe, settings, machine)
         if shortcut and (saved := store.read(shortcut)):
             name, result = pickle.loads(saved)
@@ -107,11 +108,12 @@ class Program:
             traced, result = self._trace(call, arrays)
             lowered = traced.lower()
         text = lowered.as_text()
-        name, storable = _name(text, machine), "callback" not in text
+        options, storable = _compiler_options(device, text), "callback" not in text
+        name = _name(text, options, machine)
         if not (executable := storable and _load(name, device)):
             # Stay out of JAX's own cache: what comes from there is saved without its kernels.
             with persistent_cache_min_compile_time_secs(float("inf")):
-                executable = lowered.compile(_compiler_options(device))
+                executable = lowered.compile(options)
             if storable:
                 _save(name, lambda: serialize_executable.serialize(executable))
         # It is lowering that loads the libraries of custom calls, such as LAPACK.
@@ -165,13 +167,13 @@ def _load(name: str, device: Any) -> Any:
         return None
 
 
-def _compiler_options(device: Any) -> dict[str, Any]:
+def _compiler_options(device: Any, text: str) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if device.platform == "cpu" and platform.machine().lower() in ("x86_64", "amd64"):
         options["xla_cpu_prefer_vector_width"] = 512
-    # The older code generator compiles these loops in two thirds of the time, and they run no
-    # slower. Other versions may not know the option.
-    if device.platform == "cpu" and jaxlib.__version__ == "0.10.2":
+    # The older code generator compiles in two thirds of the time. Its code is no slower, except
+    # for the bit mixing of random numbers. Other versions may not know the option.
+    if device.platform == "cpu" and jaxlib.__version__ == "0.10.2" and "stablehlo.xor" not in text:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
@@ -183,5 +185,5 @@ def _machine(device: Any) -> tuple[Any, ...]:
         list(map(library_stamp, LIBRARIES)),
         (jax.__version__, jaxlib.__version__, platform.machine(), platform.system(), features),
         (device.id, device.device_kind, device.client.platform_version),
-        (_compiler_options(device), os.environ.get("XLA_FLAGS")),
+        os.environ.get("XLA_FLAGS"),
     )
