@@ -12,6 +12,8 @@ from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.inference.uncertainty.bootstrap import with_bootstrap
+from attnfit.inference.uncertainty.quantities import add_quantities
+from attnfit.inference.uncertainty.ridges import follow_ridges
 from attnfit.inference.uncertainty.suspects import blame_fixed
 from attnfit.models.kit.check import check_model
 from attnfit.progress import Progress
@@ -49,6 +51,8 @@ def _fit_piece(problem: Posed, options: FitOptions, progress: Progress) -> list[
     method = method_for(problem.model)
     fits = method.fit(problem, options, progress)
     if method.exact:
+        follow_ridges(problem, fits, options)
+        add_quantities(problem, fits, options.precision)
         blame_fixed(problem, fits)
     return [fit.to_dict() for fit in fits]
 

@@ -38,6 +38,8 @@ class FitOptions:
     """Whether the neurons are fitted as one population."""
     draws: int = 2000
     """How many draws stand for a posterior."""
+    stop_early: bool = False
+    """Whether `starts` is only a limit: a search then ends once enough starts confirm its best."""
 
     def __post_init__(self) -> None:
         if self.intervals not in INTERVALS:

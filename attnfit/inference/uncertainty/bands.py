@@ -1,5 +1,7 @@
 """What a fitted model predicts for new conditions, and how surely."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -20,19 +22,27 @@ def point_of(problem: Posed, fit: NeuronFit) -> Point:
 def linearize(
     result: Fitted, conditions: Conditions, owner: Int[np.ndarray, " conditions"]
 ) -> tuple[Float[np.ndarray, " conditions"], Float[np.ndarray, "conditions free"]]:
-    """Each condition's response, and its derivatives, under the fit of neuron number `owner`.
+    """Each condition's response, and its derivatives, under the fit of neuron number `owner`."""
+    faced = result.problem.facing(conditions, owner)
+    return linearize_faced(result.problem, result.fits, faced, owner, result.options.precision)
 
-    The conditions go in groups of the fitted table's size, which reuses the fit's program.
-    """
-    problem, width = result.problem, result.problem.width
-    conditions = problem.facing(conditions, owner)
+
+def linearize_faced(
+    problem: Posed,
+    fits: Sequence[NeuronFit],
+    conditions: Conditions,
+    owner: Int[np.ndarray, " conditions"],
+    precision: str,
+) -> tuple[Float[np.ndarray, " conditions"], Float[np.ndarray, "conditions free"]]:
+    """The conditions go in groups of the fitted table's size, which reuses the fit's program."""
+    width = problem.width
     groups = [
         np.resize(own[first : first + width], width)
         for own in (np.flatnonzero(owner == neuron) for neuron in np.unique(owner))
         for first in range(0, len(own), width)
     ]
     index = np.array(groups)
-    points = np.array([point_of(problem, result.fits[owner[group[0]]]) for group in groups])
+    points = np.array([point_of(problem, fits[owner[group[0]]]) for group in groups])
     if conditions.contrast.shape[1] == problem.conditions.contrast.shape[1]:
         covered = stack([problem.conditions, conditions], np.concatenate)
     else:
@@ -42,7 +52,7 @@ def linearize(
     observed = take(problem.members([owner[0]]).data[1], np.zeros(len(index), int))
     data = conditions[index], observed._replace(weight=np.zeros(index.shape))
     members = Members(data, points, points, np.ones_like(points))
-    found = evaluate_at(objective, members, points, result.options.precision)
+    found = evaluate_at(objective, members, points, precision)
     rate, slopes = np.empty(len(owner)), np.empty((len(owner), len(problem.space)))
     rate[index], slopes[index] = found.predicted, found.jacobian
     return rate, slopes

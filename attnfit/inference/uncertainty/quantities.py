@@ -1,0 +1,169 @@
+"""What papers quote of a fitted curve. These stay put along a ridge, where parameters do not."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from attnfit.compute.trees import stack
+from attnfit.data.conditions import Conditions
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.records import NeuronFit
+from attnfit.inference.uncertainty.bands import linearize_faced
+from attnfit.inference.uncertainty.scatter import Z95, quantile_95
+
+Curves = Float[np.ndarray, "*draws points"]
+
+LEAST_LEVELS, GRID, DRAWS = 4, 20, 400
+
+
+class _Measure(NamedTuple):
+    """Quantities that come from the responses to some conditions."""
+
+    conditions: Conditions
+    read: Callable[[Curves], dict[str, np.ndarray]]
+    note: str
+    limits: dict[str, tuple[float, float]]
+    """The tested range. A side of an interval that reaches it is open."""
+
+
+def add_quantities(problem: Posed, fits: list[NeuronFit], precision: str) -> None:
+    """Give each fit the quantities that its conditions bear on, with intervals."""
+    seen = problem.aspects & {*problem.model.expresses, "contrast_curve"}
+    if problem.table.is_time_course or not seen & {"size", "contrast_curve", "attention"}:
+        return
+    designs: dict[bytes, Any] = {}  # a population's neurons mostly share one
+    wanted: dict[int, tuple[list[_Measure], Conditions]] = {}
+    for index, fit in enumerate(fits):
+        if fit.covariance is not None:
+            conditions = problem.conditions_of(index)
+            key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(conditions))
+            if key not in designs:
+                measures = _measures(conditions, seen, "negative" in problem.aspects)
+                joined = measures and stack([m.conditions for m in measures], np.concatenate)
+                designs[key] = measures, joined
+            if designs[key][0]:
+                wanted[index] = designs[key]
+    if not wanted:
+        return
+    owner = np.repeat(list(wanted), [len(joined) for _, joined in wanted.values()])
+    conditions = stack([joined for _, joined in wanted.values()], np.concatenate)
+    rate, slopes = linearize_faced(problem, fits, conditions, owner, precision)
+    first = 0
+    for index, (measures, _) in wanted.items():
+        fit, quantities = fits[index], {}
+        strengths, directions = np.linalg.eigh(np.array(fit.covariance))
+        widening = quantile_95((fit.noise or {}).get("dof") or np.inf) / Z95
+        offsets = _draws(len(strengths)) @ (directions * np.sqrt(np.abs(strengths))).T * widening
+        for measure in measures:
+            own = slice(first, first := first + len(measure.conditions))
+            with np.errstate(all="ignore"):
+                found = measure.read(rate[own] + offsets @ slopes[own].T)
+            quantities |= {
+                n: _summary(v, measure, n) for n, v in found.items() if np.isfinite(v[0])
+            }
+        fits[index] = replace(fit, quantities=quantities)
+
+
+@cache
+def _draws(n_free: int) -> Float[np.ndarray, "draws free"]:
+    """Zeros, for the fit itself, and then normal draws of exactly unit covariance."""
+    half = np.linalg.qr(np.random.default_rng(0).normal(size=(DRAWS // 2, n_free)))[0]
+    return np.vstack([np.zeros(n_free), half, -half]) * (DRAWS / 2) ** 0.5
+
+
+def _summary(values: Float[np.ndarray, " draws"], measure: _Measure, name: str) -> dict[str, Any]:
+    ordered, tail = np.sort(values[1:]), int(0.025 * DRAWS)
+    least, most = measure.limits.get(name, (-np.inf, np.inf))
+    low, high = ordered[tail - 1 : tail + 1].mean(), ordered[-tail - 1 : 1 - tail].mean()
+    interval = [float(low) if low > least else None, float(high) if high < most else None]
+    if np.isnan(ordered[-tail]):  # the noise could take away the curve itself
+        interval = [None, None]
+    return {"value": float(values[0]), "ci95": interval, "note": measure.note}
+
+
+def _measures(c: Conditions, aspects: frozenset[str], negative: bool) -> list[_Measure]:
+    measures = []
+    if "size" in aspects and (along := _series(c, "size")):
+        measures.append(_size_measure(*along))
+    if {"contrast", "contrast_curve"} <= aspects and (along := _series(c, "contrast")):
+        measures.append(_contrast_measure(*along))
+    if "attention" in aspects and not negative:
+        measures += _attention_measures(c)
+    return measures
+
+
+def _series(c: Conditions, name: str) -> tuple[Conditions, Float[np.ndarray, " grid"]] | None:
+    """A fine series of the first stimulus, shown alone and unattended, with a blank before it.
+
+    Of the series that were measured, it is the one of highest contrast, and then the longest.
+    """
+    contrast, levels = np.asarray(c.contrast), np.asarray(getattr(c, name))[:, 0]
+    alone = (contrast[:, 0] > 0) & ~contrast[:, 1:].any(1) & (np.asarray(c.inner_size)[:, 0] == 0)
+    rows = np.flatnonzero(alone & (c.attention + c.feature_attention == 0) & (levels > 0))
+    others = [getattr(c, n)[:, 0] for n in ("contrast", "feature", "position", "size") if n != name]
+    keys, series = np.unique(
+        np.column_stack([*others, *c.extra.values()])[rows], axis=0, return_inverse=True
+    )
+    each = [rows[series == number] for number in range(len(keys))]
+    each = [own for own in each if len(np.unique(levels[own])) >= LEAST_LEVELS]
+    if not each:
+        return None
+    own = max(each, key=lambda own: (contrast[own, 0].max(), len(own)))
+    grid = np.geomspace(levels[own].min(), levels[own].max(), GRID)
+    fine = c[np.full(GRID + 1, own[0])]
+    getattr(fine, name)[1:, 0], np.asarray(fine.contrast)[0, 0] = grid, 0
+    return fine, grid
+
+
+def _size_measure(fine: Conditions, sizes: Float[np.ndarray, " grid"]) -> _Measure:
+    def read(curves: Curves) -> dict[str, np.ndarray]:
+        driven = curves[:, 1:] - curves[:, :1]
+        top, draw = driven.argmax(1), np.arange(len(driven))
+        inner = np.clip(top, 1, GRID - 2)
+        before, at, after = (driven[draw, inner + step] for step in (-1, 0, 1))
+        vertex = np.where(top == inner, (before - after) / (2 * (before - 2 * at + after)), 0)
+        peak = np.where(driven.max(1) > 0, driven.max(1), np.nan)
+        best = np.exp(np.interp(top + vertex, np.arange(GRID), np.log(sizes))) + 0 * peak
+        return {"suppression_index": 1 - driven[:, -1] / peak, "best_size": best}
+
+    limits = {"best_size": (sizes[0] * 1.0001, sizes[-1] * 0.9999)}
+    return _Measure(fine, read, f"at contrast {fine.contrast[1, 0]:.3g}", limits)
+
+
+def _contrast_measure(fine: Conditions, contrasts: Float[np.ndarray, " grid"]) -> _Measure:
+    def read(curves: Curves) -> dict[str, np.ndarray]:
+        driven = curves[:, 1:] - curves[:, :1]
+        share = driven / np.where(driven.max(1) > 0, driven.max(1), np.nan)[:, None]
+        past, draw = np.maximum((share >= 0.5).argmax(1), 1), np.arange(len(share))
+        below, above = share[draw, past - 1], share[draw, past]
+        place = np.where(share[:, 0] >= 0.5, 0, past - (above - 0.5) / (above - below))
+        half = np.exp(np.interp(place, np.arange(GRID), np.log(contrasts)))
+        return {"half_saturating_contrast": half}
+
+    limits = {"half_saturating_contrast": (contrasts[0] * 1.0001, np.inf)}
+    return _Measure(
+        fine, read, f"half of the greatest response up to contrast {contrasts[-1]:.3g}", limits
+    )
+
+
+def _attention_measures(c: Conditions) -> list[_Measure]:
+    """Attention on the first stimulus that gets any, against the same stimuli unattended."""
+    watched = np.asarray(c.attended * c.contrast) > 0
+    if not watched.any():
+        return []
+    number = int(watched.any(0).argmax())
+    attended = c[np.flatnonzero(watched[:, number])]
+    away = eqx.tree_at(lambda c: (c.attended, c.attention_size), attended, replace_fn=np.zeros_like)
+
+    def read(curves: Curves) -> dict[str, np.ndarray]:
+        with_it, without = curves.reshape(len(curves), 2, -1).sum(2).T
+        return {"attention_modulation": (with_it - without) / (with_it + without)}
+
+    note = "(in − away) / (in + away)" + (c.contrast.shape[1] > 1) * f", on stimulus {number + 1}"
+    return [_Measure(stack([attended, away], np.concatenate), read, note, {})]
