@@ -25,7 +25,7 @@ DOUBTFUL, FAR = 0.5, 1.5
 """In typical ranges: the reach of an interval that needs a check, and of a probe along a ridge."""
 STEPS, TOLERANCE = 15, 1e-3
 LEAST_RISE = 0.6
-"""A limit is withdrawn if the loss there has not risen by this share of what the parabola promised."""
+"""A limit is withdrawn if the loss rises by less than this share of the parabola's promise."""
 MISLEADS = "the curvature misleads here, so use --intervals profile"
 WIDEST_COMBINATION = np.log(2.5)
 
