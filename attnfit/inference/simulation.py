@@ -1,9 +1,11 @@
 """A model's responses to a table, at one set of parameter values or at many."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -18,9 +20,13 @@ from attnfit.errors import InputError
 from attnfit.inference.problem.notices import table_notices
 from attnfit.inference.problem.posed import model_for_table
 from attnfit.models.kit.base import Model
+from attnfit.models.kit.failures import why_not_finite
+from attnfit.models.kit.timing import given_latency, series_numbers
 from attnfit.models.registry import ModelLike
 
 MOST_CONDITIONS_AT_ONCE = 512
+MOST_BINS_AT_ONCE = 8192
+MOST_TIMES = 1_000_000
 
 
 def simulate(
@@ -35,9 +41,12 @@ def time_course(
 ) -> Float[np.ndarray, "rows times"]:
     """The response to each row of `data` at these times after stimulus onset."""
     times = np.atleast_1d(np.asarray(times_ms, float))
+    if times.size > MOST_TIMES:
+        raise InputError(f"There are {times.size:,} times. Give {MOST_TIMES:,} or fewer.")
     if not (times.size and times[0] >= 0 and 0 < times[-1] < np.inf and (np.diff(times) > 0).all()):
         raise InputError("The times must be finite and rise from 0 ms or later, as in 0,50,100.")
-    return _by_row(_time_course, *prepared(model, data, set), times)
+    ready, conditions = prepared(model, data, set)
+    return _by_row(_time_course, ready, replace(conditions, time=None, bin_ms=None), times)
 
 
 def prepared(
@@ -46,7 +55,12 @@ def prepared(
     """The model with its values, and a condition for each row."""
     table = read_table(data)
     ready = model_for_table(model, table, values, seed)
-    return ready, table.conditions(ready.columns_among(list(table.frame.columns)))
+    return ready, table.conditions(columns_read(ready, table))
+
+
+def columns_read(model: Model, table: Table) -> tuple[str, ...]:
+    """The further columns that the model takes, be they ones that the table has as its own."""
+    return model.columns_among([*table.frame.columns, *table.headers.values()])
 
 
 def simulation_notices(model: Model, table: Table, conditions: Conditions) -> list[str]:
@@ -54,11 +68,31 @@ def simulation_notices(model: Model, table: Table, conditions: Conditions) -> li
     notices = table_notices(model, table, varying_aspects(distinct))
     for name, value in model.values().items():
         declared = model.parameters()[name]
-        if not declared.allows(value, declared.bounds):
-            low, high = declared.bounds
+        low, high = declared.bounds_for(negative=True)
+        # A rate may be in any unit, so only its sign can be wrong.
+        in_any_unit = declared.scale == "rate" and (value > 0 or low < 0)
+        if not (in_any_unit or declared.allows(value, (low, high))):
             notices.append(f"{name}={value:g} lies outside its bounds, {low:g}:{high:g}.")
     with computing_in(model.precision):
         return notices + model.notices(distinct)
+
+
+def failure_notices(
+    model: Model, conditions: Conditions, responses: np.ndarray, times_ms: Any = None
+) -> list[str]:
+    """How many rows have no finite response, and why; `responses` has a row for each."""
+    failed = ~np.isfinite(responses).reshape(len(responses), -1).all(1)
+    if not failed.any():
+        return []
+    count = f"The model gave no finite response in {failed.sum()} of {len(failed)} rows."
+    if model.stochastic:
+        return [f"{count} Try a shorter dt_ms."]
+    # Conditions that are solved together fail together, so more than one is tried again.
+    some = conditions[np.flatnonzero(failed)[:MOST_CONDITIONS_AT_ONCE]]
+    if times_ms is not None:
+        some, times_ms = replace(some, time=None, bin_ms=None), np.asarray(times_ms, float)
+    with computing_in(model.precision):
+        return [f"{count} {why_not_finite(model.specialize(some, ()), some, times_ms)}"]
 
 
 def distinct_conditions(conditions: Conditions) -> tuple[Conditions, np.ndarray]:
@@ -77,6 +111,10 @@ def predict(model: Model, conditions: Conditions) -> Array:
 
 @program
 def _time_course(model: Model, conditions: Conditions, times_ms: Array) -> Array:
+    if type(model).time_course is not Model.time_course and given_latency(model):
+        # The model's own dynamics know nothing of this delay.
+        times_ms = jnp.maximum(times_ms - model.latency_ms, 0)
+        model = model.replace(latency_ms=0.0)
     return model.time_course(conditions, times_ms)
 
 
@@ -94,6 +132,10 @@ def _by_row(
 
         return np.asarray(mean_over_trials(on_device, special, model.precision)[row_of], float)
 
+    if distinct.time is not None:  # a condition's bins go together, and share one solve
+        order = np.argsort(series_numbers(distinct), stable=True)
+        distinct, row_of = distinct[order], np.argsort(order)[row_of]
+
     def run_all(size: int) -> np.ndarray:
         def run(first: int) -> Array:
             block = distinct[np.minimum(first + np.arange(size), total - 1)]
@@ -102,5 +144,5 @@ def _by_row(
         return np.concatenate(list(map_blocks(run, range(0, total, size), model.precision)))
 
     most = batch_size(special.working_bytes(distinct[:1]), total, MOST_CONDITIONS_AT_ONCE)
-    size = min(total, max(most, 32))
+    size = min(total, max(most, 32) if distinct.time is None else MOST_BINS_AT_ONCE)
     return np.asarray(halving(run_all, size)[row_of], float)

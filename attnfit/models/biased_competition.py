@@ -1,5 +1,7 @@
 """Reynolds, Chelazzi & Desimone 1999, J Neurosci 19:1736. Equation numbers are its Fig. 2's."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,13 +10,17 @@ from attnfit.data.conditions import Conditions
 from attnfit.models.kit.base import Model, Scalar
 from attnfit.models.kit.maths import power
 from attnfit.models.kit.parameters import parameter
+from attnfit.models.kit.relaxation import shunting
+from attnfit.models.kit.timing import Course, Query, Times, by_series
 from attnfit.models.kit.tuning import (
     MAX_RATE,
+    distance_to,
+    opposite_lobe_height,
     preferred_feature,
     receptive_field_diameter,
     sensitivity,
     tuning_sharpness,
-    von_mises,
+    two_lobes,
 )
 
 PerInput = Float[Array, "*cells inputs"]
@@ -29,7 +35,7 @@ class BiasedCompetition(Model):
 
     name = "biased-competition"
     reverse_mode = True
-    expresses = frozenset({"contrast", "feature", "position", "pairs", "attention"})
+    expresses = frozenset({"contrast", "feature", "position", "inner_size", "pairs", "attention"})
 
     # fmt: off
     r_max: Scalar = parameter(
@@ -37,11 +43,11 @@ class BiasedCompetition(Model):
         typical=(1, 2.5), scale="rate")
     decay: Scalar = parameter(
         0.2, (1e-6, 100), symbol="A", about="passive decay", typical=(0.005, 0.5), log=True,
-        free_when=("contrast_curve", "position"))
+        free_when=("contrast_curve", "position", "inner_size", "time"))
     attention_gain: Scalar = parameter(
         5, (0.02, 100),
         about="attention's factor on both weights of the attended input; 1 is no effect",
-        typical=(1.2, 6), log=True, free_when="attention")
+        typical=(1.2, 6), log=True, free_when="attention", off=1)
     excitation: Scalar = parameter(
         0.8, (0, 10), about="w⁺ of the preferred feature", typical=(0.5, 1), free_when=())
     inhibition: Scalar = parameter(
@@ -55,11 +61,15 @@ class BiasedCompetition(Model):
         log=True, free_when="contrast_curve")
     background: Scalar = parameter(
         0, (0, 100), about="spontaneous activity of the inputs, in multiples of the decay",
-        typical=(0.02, 0.6), free_when="contrast")
+        typical=(0.02, 0.6), free_when=("contrast", "time"), off=0)
+    offset: Scalar = parameter(
+        0, (0, MAX_RATE), unit="spikes/s", about="added to the response, to move its zero",
+        typical=(-0.5, 0.1), scale="rate", free_when="negative", signed=True, off=0, kw_only=True)
     # fmt: on
     preferred: Scalar = preferred_feature()
     kappa: Scalar = tuning_sharpness()
-    rf_diameter: Scalar = receptive_field_diameter("position")
+    rf_diameter: Scalar = receptive_field_diameter("position", "inner_size")
+    opposite_lobe: Scalar = opposite_lobe_height()
 
     def total_inputs(
         self, activity: PerInput, excitatory: PerInput, inhibitory: PerInput, attended: PerInput
@@ -78,8 +88,9 @@ class BiasedCompetition(Model):
 
     def inputs_for(self, condition: Conditions) -> tuple[Scalar, Scalar]:
         """E and I from one input for each stimulus, and one for the afferents' own activity."""
-        inside = sensitivity(condition.position, self.rf_diameter)
-        match = von_mises(condition.feature - self.preferred, self.kappa, condition.period)
+        inside = sensitivity(distance_to(condition), self.rf_diameter)
+        turned = condition.feature - self.preferred
+        match = two_lobes(turned, self.kappa, self.opposite_lobe, condition.period)
         excitatory = self.null_excitation + (self.excitation - self.null_excitation) * match
         inhibitory = self.null_inhibition + (self.inhibition - self.null_inhibition) * match
         return self.total_inputs(
@@ -90,18 +101,20 @@ class BiasedCompetition(Model):
         )
 
     def response(self, condition: Conditions) -> Scalar:
-        return self.equilibrium(*self.inputs_for(condition))
+        return self.offset + self.equilibrium(*self.inputs_for(condition))
 
-    def time_course(
-        self, conditions: Conditions, times_ms: Float[Array, " times"]
-    ) -> Float[Array, "conditions times"]:
-        """Eq. 3 from rest. The paper gives time no unit; here it is 10 ms."""
-        from attnfit.models.kit.dynamics import TAU_MS, integrate  # Diffrax is slow to import
+    def follow_in_time(self, conditions: Conditions, times: Times, until_ms: Scalar) -> Course:
+        if type(self).response is not BiasedCompetition.response:  # Eq. 3 would miss the change
+            return super().follow_in_time(conditions, times, until_ms)
+        return by_series(BiasedCompetition._shunted, self, conditions, times, until_ms)
 
-        excitation, inhibition = jax.vmap(self.inputs_for)(conditions)
-        return integrate(
-            lambda y: self.change(y, excitation, inhibition) / TAU_MS,
-            jnp.zeros_like(excitation),
-            times_ms[-1],
-            save_at_ms=times_ms,
-        ).T
+    def _shunted(self, conditions: Conditions, query: Query) -> Course:
+        """Eq. 3 from rest. The paper gives time no unit; here it is `tau_ms`."""
+        blank = dataclasses.replace(conditions, contrast=jnp.zeros_like(conditions.contrast))
+        rest, shown = (jnp.stack(jax.vmap(self.inputs_for)(c)) for c in (blank, conditions))
+
+        def goal_and_speed(drive: Array) -> tuple[Array, Array]:
+            e, i = (low + drive * (high - low) for low, high in zip(rest, shown, strict=True))
+            return self.offset + self.equilibrium(e, i), (e + i + self.decay) / self.tau_ms
+
+        return shunting(self, goal_and_speed, query)

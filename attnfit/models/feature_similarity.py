@@ -18,11 +18,11 @@ class FeatureSimilarity(TunedNeuron):
     # fmt: off
     g0: Scalar = parameter(
         1, (0.02, 50), about="mean gain while a feature is attended", typical=(0.8, 1.3), log=True,
-        free_when="attended_feature")
+        free_when="attended_feature", off=1)
     g1: Scalar = parameter(
         0.2, (-10, 10),
         about="gain added by attending the preferred feature, and lost by attending the opposite",
-        typical=(0, 0.4), free_when="attended_feature")
+        typical=(0, 0.4), free_when="attended_feature", off=0)
     # fmt: on
 
     def gain(self, condition: Conditions) -> Scalar:

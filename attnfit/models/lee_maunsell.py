@@ -10,12 +10,13 @@ from attnfit.models.kit.parameters import parameter
 from attnfit.models.kit.tuning import (
     PerStimulus,
     TunedNeuron,
+    distance_to,
     receptive_field_diameter,
     sensitivity,
 )
 
 SILENT = 1e-12
-"""Below this rate, powers would lose the gradient that lifts `spontaneous` off 0."""
+"""Below this share of `r_max`, powers would lose the gradient that lifts `spontaneous` off 0."""
 
 
 class LeeMaunsell(TunedNeuron):
@@ -26,7 +27,7 @@ class LeeMaunsell(TunedNeuron):
 
     name = "lee-maunsell"
     reverse_mode = True
-    expresses = frozenset({"contrast", "feature", "position", "pairs", "attention"})
+    expresses = frozenset({"contrast", "feature", "position", "inner_size", "pairs", "attention"})
 
     # fmt: off
     u: Scalar = parameter(
@@ -42,9 +43,9 @@ class LeeMaunsell(TunedNeuron):
         log=True, free_when=("contrast_curve+pairs", "contrast_curve+attention", "position+pairs"))
     beta: Scalar = parameter(
         5, (0.01, 1e3), symbol="β", about="attention's factor on that slope; 1 is no effect",
-        typical=(1, 10), log=True, free_when="attention")
+        typical=(1, 10), log=True, free_when="attention", off=1)
     # fmt: on
-    rf_diameter: Scalar = receptive_field_diameter("position")
+    rf_diameter: Scalar = receptive_field_diameter("position", "inner_size")
 
     def normalization(self, contrast: PerStimulus, beta: PerStimulus | float = 1.0) -> PerStimulus:
         """Eq. 4, and with `beta` Eq. 5."""
@@ -52,10 +53,14 @@ class LeeMaunsell(TunedNeuron):
 
     def combine(self, alone: PerStimulus, contrast: PerStimulus, attended: PerStimulus) -> Scalar:
         """Eq. 3, from the unattended response to each stimulus `alone`."""
+        # Powers need rates that are not negative, so count them from the lowest if that is.
+        lowest = _below_zero(self.spontaneous + _below_zero(self.r_null))
+        alone, spontaneous = alone - lowest, self.spontaneous - lowest
         # Eq. 3 holds in any unit of rate. In that of the greatest, no power overflows.
-        greatest = jax.lax.stop_gradient(alone.max())
-        unit = jnp.where(greatest > SILENT, greatest, 1.0)
-        blank = power(self.spontaneous / unit, self.u)
+        greatest = jax.lax.stop_gradient(jnp.maximum(alone.max(), spontaneous))
+        active = greatest > SILENT * self.r_max
+        unit = jnp.where(active, greatest, 1.0)
+        blank = power(spontaneous / unit, self.u)
         # Eqs. 11 and 12: each direct input to the power u, less that of a blank.
         direct = (1 + self.s / self.normalization(contrast)) * (power(alone / unit, self.u) - blank)
         weight = self.normalization(contrast, 1 + (self.beta - 1) * attended)
@@ -63,9 +68,13 @@ class LeeMaunsell(TunedNeuron):
         places = jnp.maximum((contrast > 0).sum(), 2).astype(weight.dtype)
         total_weight = (weight - self.s).sum() + places * self.s
         together = unit * power(blank + (weight * direct).sum() / total_weight, 1 / self.u)
-        return jnp.where(greatest > SILENT, together, self.spontaneous)
+        return jnp.where(active, lowest + together, self.spontaneous)
 
     def response(self, condition: Conditions) -> Scalar:
-        inside = sensitivity(condition.position, self.rf_diameter)
+        inside = sensitivity(distance_to(condition), self.rf_diameter)
         alone = self.spontaneous + inside * self.driven(condition)  # Eqs. 6 and 8
         return self.combine(alone, inside * condition.contrast, condition.attended)
+
+
+def _below_zero(rate: Scalar) -> Scalar:
+    return jnp.where(rate < 0, rate, 0.0)  # unlike `minimum`, it has no slope at 0

@@ -12,8 +12,12 @@ from tests.models import numpy_microcircuit
 
 
 def _tuning(p, c):
-    curve = np.exp(p.kappa * np.cos(2 * np.pi * (c.feature - p.preferred) / c.period))
-    return (curve - np.exp(-p.kappa)) / (np.exp(p.kappa) - np.exp(-p.kappa))
+    def lobe(offset):
+        curve = np.exp(p.kappa * np.cos(2 * np.pi * offset / c.period))
+        return (curve - np.exp(-p.kappa)) / (np.exp(p.kappa) - np.exp(-p.kappa))
+
+    offset = c.feature - p.preferred
+    return lobe(offset) + p.opposite_lobe * (c.period == 360) * lobe(offset + 180)
 
 
 def _driven(p, c, c50):
@@ -23,8 +27,8 @@ def _driven(p, c, c50):
 
 def _inside(p, c):
     radius = p.rf_diameter / 2
-    outside = np.abs(c.position) > radius
-    return np.where(outside, np.exp(-((np.abs(c.position) - radius) ** 2) / (2 * radius**2)), 1)
+    distance = np.max([np.abs(c.position), c.inner_size / 2 - np.abs(c.position)], axis=0)
+    return np.where(distance > radius, np.exp(-((distance - radius) ** 2) / (2 * radius**2)), 1)
 
 
 def contrast_gain(p, c):
@@ -56,13 +60,18 @@ def lee_maunsell(p, c):
     return (n @ direct**u / n.sum()) ** (1 / u)  # Eq. 3
 
 
-def biased_competition(p, c):
-    x = _inside(p, c) * c.contrast**p.n * p.attention_gain**c.attended
+def shunting_inputs(p, c, drive=1):
+    x = drive * _inside(p, c) * c.contrast**p.n * p.attention_gain**c.attended
     idle = p.background * p.decay * (1 + (p.attention_gain - 1) * (c.attended @ _inside(p, c)))
     match = _tuning(p, c)
     e = x @ (match * p.excitation + (1 - match) * p.null_excitation) + idle / 2
     i = x @ (match * p.inhibition + (1 - match) * p.null_inhibition) + idle / 2
-    return p.r_max * e / (e + i + p.decay)
+    return e, i
+
+
+def biased_competition(p, c):
+    e, i = shunting_inputs(p, c)
+    return p.offset + p.r_max * e / (e + i + p.decay)
 
 
 def reynolds_heeger(p, c):
@@ -76,10 +85,13 @@ def reynolds_heeger(p, c):
     def around(feature, sd):
         return gaussian((theta - (feature - p.preferred) * 360 / c.period + 180) % 360 - 180, sd)
 
-    def drive(contrast, feature, position, size):
+    def drive(contrast, feature, position, size, hole=0):
         stimulus = gaussian(x - 2 * unit * position, unit * size)
+        if hole:
+            stimulus -= gaussian(x - 2 * unit * position, unit * hole)
+        second = p.opposite_lobe * (c.period == 360) * around(feature + 180, p.tuning_width)
         blurred = np.convolve(stimulus, gaussian(np.arange(-160, 161) / 4, 5), "same")
-        return contrast**p.n * np.outer(blurred, around(feature, p.tuning_width))
+        return contrast**p.n * np.outer(blurred, around(feature, p.tuning_width) + second)
 
     def pooled(field):
         return (
@@ -87,7 +99,7 @@ def reynolds_heeger(p, c):
         )
 
     centre, reference = (len(x) // 2, 0), drive(1, p.preferred, 0, p.rf_diameter)
-    stimuli = zip(c.contrast, c.feature, c.position, c.size, strict=True)
+    stimuli = zip(c.contrast, c.feature, c.position, c.size, c.inner_size, strict=True)
     e = sum(drive(*stimulus) for stimulus in stimuli) / reference[centre]
     e += p.modulated_baseline * p.sigma**p.n
     here, like = np.zeros_like(x), np.ones(len(theta))

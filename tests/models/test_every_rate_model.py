@@ -12,6 +12,7 @@ import pytest
 from attnfit import load_model, read_table
 from attnfit.compute.precision import cast, computing_in
 from attnfit.data.conditions import ASPECTS
+from attnfit.models.kit.timing import TIMING
 from attnfit.models.registry import RATE_MODELS
 from tests.models import numpy_rate_models
 
@@ -33,12 +34,17 @@ ROWS = [
     (0.6, 25, -0.2, 0.3, 0.3, 140, 0.9, 0.5, *ABSENT, 1, 0.7, 50),
     (0.2, -30, -0.2, 0.3, 0.5, 75, 0.2, 0.3, 0.9, 10, 0.8, 0.9, 2, 0.3, np.nan),
 ]
-CONDITIONS = read_table(pd.DataFrame(ROWS, columns=COLUMNS)).conditions()
+HOLES = {"inner_size": [0, 0, 0, 0, 0, 1.6], "inner_size2": [0, 0, 0, 0.2, 0, 0]}
+ROWS.append((0.7, 20, 0.1, 2.5, 0.4, 0, 0, 0.4, *ABSENT, 0, 1, np.nan))
+CONDITIONS = read_table(pd.DataFrame(ROWS, columns=COLUMNS).assign(**HOLES)).conditions()
+
+
+def static_parameters(name):
+    return {key: p for key, p in load_model(name).parameters().items() if key not in TIMING}
 
 
 def at(name, point):
-    model = load_model(name)
-    return model.replace(**dict(zip(model.parameters(), point, strict=True)))
+    return load_model(name).replace(**dict(zip(static_parameters(name), point, strict=True)))
 
 
 @eqx.filter_jit
@@ -58,7 +64,7 @@ def reverse_gradient(name, point):
 
 def spread(name, shares, extent):
     """Points at these shares of each parameter's `bounds` or `typical` range."""
-    declared = list(load_model(name).parameters().values())
+    declared = list(static_parameters(name).values())
     low, high = np.array([getattr(p, extent) for p in declared], float).T
     log = np.array([p.log for p in declared])
     geometric = low * (high / np.where(log, low, 1)) ** np.where(log, shares, 0)
@@ -66,18 +72,18 @@ def spread(name, shares, extent):
 
 
 def uniform(name, count, seed):
-    return np.random.default_rng(seed).random((count, len(load_model(name).parameters())))
+    return np.random.default_rng(seed).random((count, len(static_parameters(name))))
 
 
 def defaults(name):
-    return np.array(list(load_model(name).values().values()))
+    return np.array([p.default for p in static_parameters(name).values()])
 
 
 @functools.cache
 def typical_points(name):
     shares = uniform(name, 1 if name == "microcircuit" else 5, 0)
     # These stimuli are laid out for a receptive field of about 1.
-    is_diameter = [key == "rf_diameter" for key in load_model(name).parameters()]
+    is_diameter = [key == "rf_diameter" for key in static_parameters(name)]
     return np.where(is_diameter, 0.8 + 0.4 * shares, spread(name, 0.1 + 0.8 * shares, "typical"))
 
 
@@ -90,7 +96,7 @@ def hard_points(name, count):
 
 def assert_finite(name, points):
     for point in points:
-        values = dict(zip(load_model(name).parameters(), point, strict=True))
+        values = dict(zip(static_parameters(name), point, strict=True))
         assert (np.asarray(responses(name, point)) >= -1e-9).all(), values
         assert np.isfinite(responses(name, point)).all(), values
         assert np.isfinite(jacobian(name, point)).all(), values
@@ -143,19 +149,21 @@ def test_expresses_is_true(name):
         "attention_size": {"attention_size": c.attention_size / 3},
         "attended_feature": {"attended_feature": c.attended_feature + 40},
     }
-    assert changes.keys() == ASPECTS
+    changes["inner_size"] = {"inner_size": c.inner_size * 0.9}
+    assert changes.keys() == ASPECTS - {"time"}
     before = responses(name, point, c)
     after = {a: responses(name, point, type(c)(**vars(c) | new)) for a, new in changes.items()}
     moved = {aspect for aspect in after if np.abs(after[aspect] - before).max() > 1e-9}
-    assert moved == load_model(name).expresses
+    assert moved | {"time"} == load_model(name).expresses
 
 
 @every_model
 def test_only_angles_relative_to_the_preference_and_the_period_matter(name):
-    point, c = typical_points(name)[0], CONDITIONS
+    one_lobe = [key != "opposite_lobe" for key in static_parameters(name)]
+    point, c = typical_points(name)[0] * one_lobe, CONDITIONS
     halved = {key: (getattr(c, key) + 70) / 2 for key in ("feature", "attended_feature")}
     orientations = type(c)(**vars(c) | halved | {"period": c.period / 2})
-    index = list(load_model(name).parameters()).index("preferred")
+    index = list(static_parameters(name)).index("preferred")
     turned = np.where(np.arange(len(point)) == index, (point + 70) / 2, point)
     np.testing.assert_allclose(
         responses(name, turned, orientations), responses(name, point, c), rtol=1e-6
@@ -170,6 +178,35 @@ def test_an_absent_stimulus_does_nothing_whatever_its_other_columns_say(name):
     np.testing.assert_allclose(
         responses(name, point, type(c)(**vars(c) | moved)), responses(name, point, c), rtol=1e-9
     )
+
+
+@every_model
+def test_turning_every_direction_changes_nothing(name):
+    point, c = typical_points(name)[0], CONDITIONS
+    is_preferred = np.array([key == "preferred" for key in static_parameters(name)])
+    for turn in np.random.default_rng(0).uniform(-300, 300, 3):
+        turned = {key: (getattr(c, key) + turn) % 360 for key in ("feature", "attended_feature")}
+        found = responses(name, point + turn * is_preferred, type(c)(**vars(c) | turned))
+        np.testing.assert_allclose(found, responses(name, point, c), rtol=1e-9)
+
+
+@every_model
+@pytest.mark.parametrize("unit", [1e-12, 1e-15, 1e6])
+def test_responses_follow_the_unit_of_the_rates(name, unit):
+    point = typical_points(name)[0]
+    scale = np.array([unit if p.scale == "rate" else 1 for p in static_parameters(name).values()])
+    np.testing.assert_allclose(responses(name, point * scale), unit * responses(name, point), 1e-10)
+    slopes = np.asarray(jacobian(name, point * scale)) * scale / unit
+    np.testing.assert_allclose(slopes, jacobian(name, point), rtol=1e-8, atol=1e-12)
+
+
+@every_model
+def test_a_negative_baseline_can_be_expressed(name):
+    declared, point = static_parameters(name), typical_points(name)[0]
+    (key,) = [k for k, p in declared.items() if p.signed and k != "r_null"]
+    lowered = np.where([k == key for k in declared], -3.0, point)
+    found = np.asarray(responses(name, lowered))
+    assert found[0] < -1 and found[1] > found[0] and np.isfinite(jacobian(name, lowered)).all()
 
 
 @closed_forms
@@ -198,5 +235,6 @@ def test_declarations_are_usable(name):
     model = load_model(name)
     assert model.label() == name and model.__doc__
     for key, p in model.parameters().items():
-        assert p.about and p.bounds[0] <= p.typical[0] < p.typical[1] <= p.bounds[1], key
+        low, high = p.bounds_for(negative=True)
+        assert p.about and low <= p.typical[0] < p.typical[1] <= high, key
         assert model.resolve(p.symbol or key) == key

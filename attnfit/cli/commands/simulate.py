@@ -41,6 +41,7 @@ def command(
     from attnfit.report.tables import grid
 
     ready, conditions = simulation.prepared(model, table, values, seed)
+    table = table.for_columns(simulation.columns_read(ready, table))
     times_ms = [parse_number("--times", text) for text in options.names(times) or ()]
     if out is not None:
         writable_folder(out)
@@ -48,8 +49,9 @@ def command(
         notices = simulation.simulation_notices(ready, table, conditions)
         course = simulation.time_course(ready, table, times_ms) if times_ms else None
         predicted = simulation.simulate(ready, table)
-    if failed := int((~np.isfinite(predicted)).sum()):
-        notices.append(f"The model gave no finite response in {failed} of {len(table)} rows.")
+        notices += simulation.failure_notices(ready, conditions, predicted)
+        if course is not None and np.isfinite(predicted).all():
+            notices += simulation.failure_notices(ready, conditions, course, times_ms)
     console.notify(notices)
 
     described = [*table.condition_columns, *conditions.extra]
@@ -74,5 +76,5 @@ def command(
             console.show(f"… and {len(frame) - MOST_ROWS_SHOWN} more rows; see --out or --json.")
         if folder is not None:
             console.show_saved(folder)
-    if failed == len(table):
+    if not np.isfinite(predicted).any():
         raise typer.Exit(1)

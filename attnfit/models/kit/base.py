@@ -2,18 +2,51 @@
 
 import dataclasses
 import functools
-from collections.abc import Collection, Mapping
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from attnfit.data.conditions import ASPECTS, Conditions
 from attnfit.errors import InputError, unknown
+from attnfit.models.kit import timing
+from attnfit.models.kit.dynamics import solved
 from attnfit.models.kit.parameters import Parameter, Setting, parse_number
+from attnfit.models.kit.relaxation import relaxing
+from attnfit.models.kit.timing import Course, Equations, Times
+from attnfit.models.kit.traces import sampled
 
 Scalar = Float[Array, ""]
+Found = TypeVar("Found")
+
+
+def _taking_bins(predict: Callable[..., Array]) -> Callable[..., Array]:
+    """A model's own `predict` meets mean rates only, and so works on time courses unchanged."""
+
+    @functools.wraps(predict)
+    def either(self: "Model", conditions: Conditions, *more: Any, **named: Any) -> Array:
+        if conditions.time is None:
+            return predict(self, conditions, *more, **named)
+        follow: Any = type(self).follow_in_time
+        if type(self).time_course is not Model.time_course:
+            follow = functools.partial(timing.by_series, sampled)
+        return timing.bin_means(follow, self.in_time(), conditions)
+
+    either.takes_bins = True  # pyright: ignore[reportAttributeAccessIssue]
+    return either
+
+
+class _OfClassOrInstance(Generic[Found]):
+    """A class method that is handed the instance, if it is called on one."""
+
+    def __init__(self, method: Callable[[Any], Found]) -> None:
+        self.method = method
+
+    def __get__(self, instance: Any, owner: type) -> Callable[[], Found]:
+        return functools.partial(self.method, owner if instance is None else instance)
 
 
 class Model(eqx.Module):
@@ -38,21 +71,57 @@ class Model(eqx.Module):
     """True if `response` has finite gradients in reverse mode, where a closed form is twice as
     fast. It is not inherited: forward mode forgives a NaN in the unused side of a `where`."""
 
+    if TYPE_CHECKING:  # `timing.add_parameters` gives these to every rate model
+        latency_ms: Scalar = eqx.field(default=0.0, kw_only=True)
+        tau_ms: Scalar = eqx.field(default=10.0, kw_only=True)
+        transient: Scalar = eqx.field(default=0.0, kw_only=True)
+        transient_ms: Scalar = eqx.field(default=50.0, kw_only=True)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.stochastic:  # a network bins its own spikes
+            return
+        cls.expresses = frozenset({*cls.expresses, "time"})
+        timing.add_parameters(cls, own_dynamics=cls.time_course is not Model.time_course)
+        if not hasattr(cls.predict, "takes_bins"):
+            cls.predict = _taking_bins(cls.predict)
+
     def response(self, condition: Conditions) -> Scalar:
         """The mean response to one condition, in the unit of the table's `rate`."""
         raise NotImplementedError(f"{type(self).__name__} needs a method response(self, condition)")
 
+    @_taking_bins
     def predict(self, conditions: Conditions) -> Float[Array, " conditions"]:
-        """The response to each condition; NaN where a solve failed."""
+        """The response to each condition, or its mean over each bin; NaN where a solve failed."""
         return jax.vmap(self.response)(conditions)
 
     def time_course(
         self, conditions: Conditions, times_ms: Float[Array, " times"]
     ) -> Float[Array, "conditions times"]:
-        """Responses after stimulus onset. A static model relaxes to its response from 0."""
-        from attnfit.models.kit.dynamics import relax  # Diffrax is slow to import
+        """Responses at these times after stimulus onset."""
+        return timing.rates_at(self.in_time(), conditions, times_ms)
 
-        return relax(self.predict(conditions), times_ms)
+    def equations_in_time(self, conditions: Conditions) -> Equations | None:
+        """The model's own dynamics. Without any, it relaxes from rest to its response."""
+        return None
+
+    def resting_response(self, conditions: Conditions) -> Float[Array, " conditions"]:
+        """The response before the stimulus: that at zero contrast, or 0 if the model has none."""
+
+        def at(contrast: Array) -> Array:
+            return self.predict(dataclasses.replace(conditions, contrast=contrast))
+
+        blank = jnp.zeros_like(conditions.contrast)
+        if self.is_built_in():
+            return at(blank)
+        traced = jax.make_jaxpr(at)(blank).jaxpr
+        read = any(given is traced.invars[0] for step in traced.eqns for given in step.invars)
+        return jnp.where(read & jnp.isfinite(rest := at(blank)), rest, 0.0)
+
+    def follow_in_time(self, conditions: Conditions, times: Times, until_ms: Scalar) -> Course:
+        """Each condition's response at its own `times` since the input arrived."""
+        own = type(self).equations_in_time is not Model.equations_in_time
+        return timing.by_series(solved if own else relaxing, self, conditions, times, until_ms)
 
     def specialize(self, conditions: Conditions, varying: Collection[str]) -> Self:
         """An exact but cheaper model for these conditions, while only `varying` parameters move.
@@ -76,7 +145,7 @@ class Model(eqx.Module):
 
     def working_bytes(self, conditions: Conditions) -> int:
         """Roughly the memory that one `predict` works in; it sizes the batches."""
-        return 64 * conditions.contrast.size
+        return 64 * conditions.contrast.size + 256 * timing.count_bins(conditions)
 
     @classmethod
     def label(cls) -> str:
@@ -92,9 +161,15 @@ class Model(eqx.Module):
         """The further columns to take from a table that has these."""
         return (*cls.columns, *(name for name in cls.optional_columns if name in available))
 
-    @classmethod
-    def parameters(cls) -> dict[str, Parameter]:
-        return _declared(cls, Parameter)
+    @_OfClassOrInstance
+    def parameters(self: Any) -> dict[str, Parameter]:
+        declared = _declared(self if isinstance(self, type) else type(self), Parameter)
+        return {name: p for name, p in declared.items() if getattr(self, name) is not None}
+
+    def in_time(self) -> Self:
+        """The model with its timing. A user's holds only its own parameters until it needs that."""
+        unset = {n: p.default for n, p in timing.TIMING.items() if getattr(self, n, 0) is None}
+        return self.replace(**unset) if unset else self
 
     @classmethod
     def settings(cls) -> dict[str, Setting]:
@@ -103,8 +178,9 @@ class Model(eqx.Module):
     @classmethod
     def resolve(cls, spelling: str) -> str:
         """The parameter or setting that a name or a paper's symbol (`vSUR`, `β`) stands for."""
-        names = [*cls.parameters(), *cls.settings()]
-        exact = {p.symbol: n for n, p in cls.parameters().items() if p.symbol}
+        parameters = _declared(cls, Parameter)
+        names = [*parameters, *cls.settings()]
+        exact = {p.symbol: n for n, p in parameters.items() if p.symbol}
         exact |= {name: name for name in names}
         loose = {_loosely(key): name for key, name in exact.items()}
         if found := exact.get(spelling) or loose.get(_loosely(spelling)):
@@ -134,7 +210,10 @@ class Model(eqx.Module):
 
 @functools.cache
 def _declared(model: type[Model], kind: type) -> dict[str, Any]:
-    found = {field.name: field.metadata.get("declared") for field in dataclasses.fields(model)}
+    fields = sorted(
+        dataclasses.fields(model), key=lambda f: f.kw_only + (f.kw_only and f.name in timing.TIMING)
+    )
+    found = {field.name: field.metadata.get("declared") for field in fields}
     return {name: declared for name, declared in found.items() if isinstance(declared, kind)}
 
 

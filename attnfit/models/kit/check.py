@@ -1,5 +1,6 @@
 """Telling users what is wrong with their own model before a fit starts."""
 
+import inspect
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from attnfit.compute.checks import failed_check
 from attnfit.compute.precision import computing_in
+from attnfit.compute.programs import equinox_errors
 from attnfit.data.conditions import Conditions
 from attnfit.errors import InputError
 from attnfit.models.kit.base import Model
+from attnfit.models.kit.failures import why_not_finite
 from attnfit.models.kit.user_file import describe_failure
 
 Point = Float[np.ndarray, " free"]
@@ -49,18 +53,18 @@ def check_model(
     that is not finite at the model's values, or a parameter that moves the response yet has no
     gradient. `bounds` replace the declared ones.
     """
-    if not model.parameters():
+    if not type(model).parameters():
         raise InputError(
             f"{model.label()} has no parameters. Declare each as "
             "`name: Scalar = parameter(default, (low, high))`."
         )
-    with computing_in("float64"), _explaining_failures(model):
+    with computing_in("float64"), equinox_errors("raise"), _explaining_failures(model):
         probe = _Probe(model.specialize(conditions, free), conditions, tuple(free), bounds or {})
         probe.check_shape()
         probe.check_start()
         if model.stochastic or not free:  # surrogate gradients are not the response's own slope
             return []
-        return probe.check_gradients() + probe.check_bounds()
+        return probe.check_gradients() + probe.check_bounds() + probe.check_offset()
 
 
 class _Fault(InputError):
@@ -117,10 +121,8 @@ class _Probe:
     def check_start(self) -> None:
         label = self.model.label()
         if (bad := ~np.isfinite(self.responses(self.start))).any():
-            raise _Fault(
-                f"{label} gives NaN or infinity {self._where(bad)}. Look for a division by 0, or "
-                "a logarithm or power of 0 or of a negative number."
-            )
+            cause = why_not_finite(self.model, self.conditions)
+            raise _Fault(f"{label} gives NaN or infinity {self._where(bad)}. {cause}")
         if self.free and (bad := ~np.isfinite(self.jacobian(self.start))).any():
             raise _Fault(
                 f"{label} has a gradient that is NaN or infinite for {self._names(bad.any(0))} "
@@ -155,17 +157,36 @@ class _Probe:
         return notices
 
     def check_bounds(self) -> list[str]:
-        failures = [
-            f"{name}={limit:g}"
-            for i, name in enumerate(self.free)
-            for limit in self.limits[i]
-            if not np.isfinite(self.responses(_with(self.start, i, limit))).all()
-        ]
-        if not failures:
+        failures, notices = [], []
+        for i, name in enumerate(self.free):
+            for limit in self.limits[i]:
+                try:
+                    if not np.isfinite(self.responses(_with(self.start, i, limit))).all():
+                        failures.append(f"{name}={limit:g}")
+                except eqx.EquinoxRuntimeError as error:
+                    cause = failed_check(error)
+                    notices.append(f"A fit would stop at the bound {name}={limit:g}. {cause}")
+        if failures:
+            notices.append(
+                f"{self.model.label()} gives NaN or infinity at its bounds {', '.join(failures)}. "
+                "Starts that go there will fail; narrow those bounds."
+            )
+        return notices
+
+    def check_offset(self) -> list[str]:
+        """A model's own `time_course` may never have heard of the stimulus going off."""
+        c = self.conditions
+        if c.time is None or type(self.model).time_course is Model.time_course:
+            return []
+        lasting = eqx.tree_at(lambda c: c.stimulus_ms, c, np.full(len(c), np.inf))
+        unended = np.asarray(_responses(self.start, self.model, lasting, self.free))
+        if np.all(c.time <= np.asarray(c.stimulus_ms)) or np.any(
+            unended != self.responses(self.start)
+        ):
             return []
         return [
-            f"{self.model.label()} gives NaN or infinity at its bounds {', '.join(failures)}. "
-            "Starts that go there will fail; narrow those bounds."
+            f"{self.model.label()}.time_course ignores conditions.stimulus_ms, so its stimulus "
+            "never goes off. Read that there, or write equations_in_time instead."
         ]
 
     def _moves_response(self, i: int) -> bool:
@@ -196,6 +217,7 @@ class _Probe:
     def _where(self, bad: Any) -> str:
         c = self.conditions[int(np.argmax(bad))]
         shown = {"contrast": c.contrast, "feature": c.feature, "attention": c.attention, **c.extra}
+        shown |= {} if c.time is None else {"time": c.time}
         first = ", ".join(
             f"{name} {'/'.join(f'{value:g}' for value in np.ravel(values))}"
             for name, values in shown.items()
@@ -225,6 +247,8 @@ def _explaining_failures(model: Model) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except eqx.EquinoxRuntimeError as error:
+        raise InputError(f"{model.label()} failed. {failed_check(error)}") from error
     except Exception as error:
         remedies = (remedy for kind, remedy in _REMEDIES.items() if isinstance(error, kind))
         raise InputError(
@@ -238,4 +262,4 @@ def _source_files(model: Model) -> set[str]:
     own = [kind for kind in type(model).__mro__ if issubclass(kind, Model) and kind is not Model]
     members = [member for kind in own for member in vars(kind).values()]
     functions = [getattr(member, "method", member) for member in members]  # Equinox wraps methods
-    return {f.__code__.co_filename for f in functions if hasattr(f, "__code__")}
+    return {inspect.unwrap(f).__code__.co_filename for f in functions if hasattr(f, "__code__")}

@@ -27,11 +27,18 @@ class Parameter:
     scale: Scale | None
     log: bool
     free_when: tuple[str, ...]
-    signed: bool = False
+    signed: bool | float = False
+    off: float | None = None
 
     def allows(self, fixed: float, bounds: tuple[float, float]) -> bool:
-        """A fixed value may also be the 0 that switches off a parameter searched in logs."""
-        return bounds[0] <= fixed <= bounds[1] or (self.log and fixed == 0)
+        """A fixed value may also be one that switches it off, as 0 does if searched in logs."""
+        return bounds[0] <= fixed <= bounds[1] or fixed == self.off or (self.log and fixed == 0)
+
+    def bounds_for(self, negative: bool) -> tuple[float, float]:
+        """The bounds for a table with or without negative responses."""
+        if not (negative and self.signed):
+            return self.bounds
+        return -self.bounds[1] if self.signed is True else float(self.signed), self.bounds[1]
 
     def is_free_for(self, aspects: frozenset[str]) -> bool:
         return any(set(rule.split("+")) <= aspects | {"always"} for rule in self.free_when)
@@ -92,7 +99,9 @@ def parameter(
     scale: Scale | None = None,
     log: bool = False,
     free_when: str | Sequence[str] = "always",
-    signed: bool = False,
+    signed: bool | float = False,
+    off: float | None = None,
+    kw_only: bool = False,
 ) -> Any:
     """Declare a model's field as a parameter.
 
@@ -107,10 +116,15 @@ def parameter(
       table of which one must vary. `"size+attention"` needs both. `"tuning"` and
       `"contrast_curve"` need two or more features or contrasts, `"directions"` five or more
       round 360°, and `"negative"` a response below 0.
-    - `signed`: where a table has negative responses, the lower bound is minus the upper one.
+    - `signed`: where a table has negative responses, the lower bound is minus the upper one, or
+      this number.
+    - `off`: the value at which its mechanism does nothing. It may lie outside the bounds, and be
+      the default.
+    - `kw_only`: keep it out of the constructor's positional arguments.
     """
     low, high = map(float, bounds)
-    if not (np.isfinite([low, high]).all() and low <= default <= high and low < high):
+    allowed = low <= default <= high or default == off
+    if not (np.isfinite([low, high]).all() and allowed and low < high):
         raise InputError(
             f"parameter({default}, {bounds}): give finite bounds as (low, high), with the default "
             "between them."
@@ -122,8 +136,14 @@ def parameter(
     for aspect in {aspect for rule in rules for aspect in rule.split("+")} - known:
         raise unknown("aspect in free_when", aspect, sorted(known))
     described = unit, symbol, about, typical or (low, high)
-    declared = Parameter(float(default), (low, high), *described, scale, log, rules, signed)
-    return eqx.field(default=float(default), converter=_as_array, metadata={"declared": declared})
+    declared = Parameter(float(default), (low, high), *described, scale, log, rules, signed, off)
+    return field_of(declared, declared.default, kw_only)
+
+
+def field_of(declared: Parameter, default: float | None, kw_only: bool) -> Any:
+    """The dataclass field that holds a parameter."""
+    metadata = {"declared": declared}
+    return eqx.field(default=default, converter=_as_array, metadata=metadata, kw_only=kw_only)
 
 
 def setting(
@@ -142,4 +162,4 @@ def setting(
 def _as_array(value: Any) -> Any:
     # An array is traced by `filter_jit`, where a float would recompile for each value. NumPy's
     # keeps double precision whatever JAX is set to at this moment.
-    return value if isinstance(value, jax.Array) else np.asarray(value, float)
+    return value if value is None or isinstance(value, jax.Array) else np.asarray(value, float)

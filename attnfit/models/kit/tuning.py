@@ -24,9 +24,31 @@ def naka_rushton(contrast: ArrayLike, c50: ArrayLike, n: ArrayLike) -> Float[Arr
 
 def von_mises(offset: ArrayLike, kappa: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:
     """A von Mises curve stretched to be exactly 1 at `offset` 0 and exactly 0 opposite."""
+    return _lobe(jnp.cos(2 * jnp.pi * jnp.asarray(offset) / period), kappa)
+
+
+def opposite_share(opposite_lobe: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:
+    """The second lobe's height. Orientations have none, since both directions are one."""
+    return jnp.where(jnp.asarray(period) > 180, opposite_lobe, 0.0)
+
+
+def two_lobes(
+    offset: ArrayLike, kappa: ArrayLike, opposite_lobe: ArrayLike, period: ArrayLike
+) -> Float[Array, "..."]:
+    """`von_mises` with a second peak: exactly 1 at `offset` 0 and `opposite_lobe` at 180°."""
     cosine = jnp.cos(2 * jnp.pi * jnp.asarray(offset) / period)
+    return _lobe(cosine, kappa) + opposite_share(opposite_lobe, period) * _lobe(-cosine, kappa)
+
+
+def _lobe(cosine: Array, kappa: ArrayLike) -> Array:
     trough = jnp.expm1(-2 * kappa)
     return (trough - jnp.expm1(kappa * (cosine - 1))) / trough
+
+
+def distance_to(condition: Conditions) -> PerStimulus:
+    """How far from the field's centre each stimulus counts: at its own, or at its hole's edge."""
+    centre = jnp.abs(condition.position)
+    return jnp.maximum(centre, condition.inner_size / 2 - centre)
 
 
 def sensitivity(position: ArrayLike, rf_diameter: ArrayLike) -> Float[Array, "..."]:
@@ -50,6 +72,14 @@ def tuning_sharpness() -> Any:
     )
 
 
+def opposite_lobe_height() -> Any:
+    """The field `opposite_lobe`, the same in every rate model."""
+    about = "a second peak of tuning at the opposite direction, as a share of the first"
+    return parameter(
+        0, (0, 1), about=about, typical=(0, 0.8), free_when="directions", off=0, kw_only=True
+    )
+
+
 def receptive_field_diameter(*free_when: str) -> Any:
     """The field `rf_diameter`, which is the unit of `position` and `size`."""
     about = "receptive field's diameter, in the unit of position and size"
@@ -67,10 +97,10 @@ class TunedNeuron(Model):
         scale="rate")
     r_null: Scalar = parameter(
         15, (0, MAX_RATE), unit="spikes/s", about="the same for the opposite feature",
-        typical=(0.01, 0.4), scale="rate", free_when="feature")
+        typical=(0.01, 0.4), scale="rate", free_when="feature", signed=True)
     spontaneous: Scalar = parameter(
         0, (0, MAX_RATE), unit="spikes/s", symbol="m", about="response without a stimulus",
-        typical=(0.01, 0.3), scale="rate", free_when="contrast")
+        typical=(0.01, 0.3), scale="rate", free_when=("contrast", "time", "negative"), signed=True)
     c50: Scalar = parameter(
         0.21, (1e-4, 10), about="contrast of the half-saturated response", typical=(0.02, 0.5),
         log=True, free_when="contrast_curve")
@@ -80,10 +110,12 @@ class TunedNeuron(Model):
     # fmt: on
     preferred: Scalar = preferred_feature()
     kappa: Scalar = tuning_sharpness()
+    opposite_lobe: Scalar = opposite_lobe_height()
 
     def driven(self, condition: Conditions, contrast_gain: ArrayLike = 1.0) -> PerStimulus:
         """Each stimulus's response above spontaneous, were it shown alone."""
-        match = von_mises(condition.feature - self.preferred, self.kappa, condition.period)
+        offset = condition.feature - self.preferred
+        match = two_lobes(offset, self.kappa, self.opposite_lobe, condition.period)
         peak = self.r_null + (self.r_max - self.r_null) * match
         return peak * naka_rushton(condition.contrast, self.c50 / contrast_gain, self.n)
 
@@ -100,6 +132,7 @@ class GainModel(TunedNeuron):
         typical=(0.9, 2.5),
         log=True,
         free_when="attention",
+        off=1,
     )
 
     def gain(self, attended: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from attnfit.data.conditions import Conditions
 
@@ -83,6 +85,33 @@ def smallest_grid(
     if preferred is not None:
         offset = np.concatenate([c.feature, c.attended_feature[:, None]], axis=1) - preferred
         present = np.concatenate([shown, c.feature_attention[:, None] > 0], axis=1)
-        mirror_features = not (offset % (np.asarray(c.period)[:, None] / 2))[present].any()
+        half_turns = (2 * offset / np.asarray(c.period)[:, None])[present]
+        mirror_features = bool((np.abs(half_turns - half_turns.round()) < 1e-12).all())
     mirror_space = not position[shown | (np.asarray(c.attended) > 0)].any()
     return Grid(first, last, mirror_space, mirror_features)
+
+
+def cover(
+    cells: Int[np.ndarray, " x"], centre: Array, outer: Array, inner: Array, blur: Array | None
+) -> Float[Array, "x ..."]:
+    """How much of each cell's input field a region covers, from `inner` to `outer` of its centre.
+
+    Lengths are in positions. The field is a Gaussian of SD `blur`, or without one a unit width.
+    """
+    x = jnp.asarray(cells, centre.dtype).reshape(-1, *[1] * centre.ndim)
+    sides = jnp.stack([jnp.stack([inner, outer]), -jnp.stack([outer, inner])], 1)
+    low, high = sides[:, :, None] + centre - x
+    sharp = jnp.clip(high, -0.5, 0.5) - jnp.clip(low, -0.5, 0.5)
+    if blur is None:
+        return sharp.sum(0)
+    # Far tails keep their digits below the cell, where above it they are a difference near 1.
+    flipped = jnp.where(low + high > 0, jnp.stack([-high, -low]), jnp.stack([low, high]))
+    below = jax.lax.erfc(-flipped / (2**0.5 * jnp.where(blur > 0, blur, 1.0))) / 2
+    return jnp.where(blur > 0, below[1] - below[0], sharp).sum(0)
+
+
+def leaves_grid(conditions: Conditions, rf_diameter: float) -> bool:
+    """Whether a stimulus reaches past the last cell."""
+    reach = np.abs(conditions.position) + np.asarray(conditions.size) / 2
+    shown = np.asarray(conditions.contrast) > 0
+    return bool((reach[shown] * RF_WIDTH > (EDGE + 0.5) * rf_diameter).any())
