@@ -1,92 +1,107 @@
 """The options for reading files, which `@reads_tables` adds to a command."""
 
-from collections.abc import Callable
+import functools
+import inspect
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from attnfit.cli.options import assignments, group, names, ranges
+from attnfit.cli.options import Command, assignments, group, names
 from attnfit.errors import InputError
 
 if TYPE_CHECKING:
     from attnfit.data.table import Table
 
-Read = Callable[[str], "Table"]
-"""Reads one DATA argument, with the options that the user gave."""
+_ANY = "Reading: columns and rows"
+_LAYOUT = "Reading: arrays, wide sheets and figures"
+_FILES = "Reading: files and times"
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading files")
+@dataclass
+class Read:
+    """Reads DATA, one or several as one table, with the options that the user gave."""
 
+    options: dict[str, Any]
+    failed: list[str] = field(default_factory=list)
+    """The DATA that could not be read."""
 
-def _reader(
-    column: Annotated[
-        list[str] | None,
-        _option("NAME=HEADER", "Read a header as a standard column, as in rate=FR. Repeatable."),
-    ] = None,
-    keep: Annotated[
-        list[str] | None,
-        _option("HEADER", "Do not take this header for a standard column. Repeatable."),
-    ] = None,
-    fill: Annotated[
-        list[str] | None,
-        _option("NAME=VALUE", "Add a column that the file lacks, as in duration=0.5. Repeatable."),
-    ] = None,
-    sheet: Annotated[
-        str | None,
-        _option("NAME", "A workbook's sheet, a MATLAB struct, or a table of NWB intervals."),
-    ] = None,
-    encoding: Annotated[
-        str | None, _option("NAME", "A text file's encoding, such as cp1251.")
-    ] = None,
-    decimal: Annotated[
-        str | None, _option("MARK", "The decimal mark, a point or a comma, where it is ambiguous.")
-    ] = None,
-    window: Annotated[
-        str | None,
-        _option("START:STOP", "NWB: count spikes in this window, in seconds after --align."),
-    ] = None,
-    align: Annotated[
-        str, _option("COLUMN", "NWB: the trials' column of times that --window starts from.")
-    ] = "start_time",
-    axes: Annotated[
-        str | None, _option("X,Y", "WebPlotDigitizer: what the axes are, as in contrast,rate.")
-    ] = None,
-    series: Annotated[
-        list[str] | None,
-        _option(
-            "NAME:COLUMN=VALUE,...",
-            "WebPlotDigitizer: a series to read and its conditions, as in red:attention=in. "
-            "Repeatable.",
-        ),
-    ] = None,
-) -> Read:
-    options: dict[str, Any] = {
-        "columns": assignments("--column", column),
-        "keep": keep or (),
-        "fill": assignments("--fill", fill),
-        "sheet": sheet,
-        "encoding": encoding,
-        "decimal": decimal,
-        "window": _window(window),
-        "align": align,
-        "axes": names(axes) or (),
-        "series": _series(series or []),
-    }
-
-    def read(data: str) -> "Table":
+    def __call__(self, data: str | Sequence[str]) -> "Table":
         from attnfit.data.read import read_table
 
-        return read_table(data, **options)
+        self.failed = [data] if isinstance(data, str) else list(data)
+        table = read_table(self.failed, **self.options)
+        self.failed = []
+        return table
 
-    return read
+
+def _one(panel: str, metavar: str, text: str) -> Any:
+    return Annotated[str | None, typer.Option(metavar=metavar, help=text, rich_help_panel=panel)]
 
 
-def _window(text: str | None) -> tuple[float, float] | None:
+def _many(panel: str, metavar: str, text: str) -> Any:
+    option = typer.Option(metavar=metavar, help=f"{text} Repeatable.", rich_help_panel=panel)
+    return Annotated[list[str] | None, option]
+
+
+_FLAGS = {
+    "column": _many(_ANY, "NAME=HEADER", "Say which column is which: rate=FR."),
+    "keep": _many(_ANY, "HEADER", "Do not take it for a standard column."),
+    "fill": _many(_ANY, "NAME=VALUE", "Add a column: duration=0.5."),
+    "recode": _many(_ANY, "NAME:OLD=NEW", "Replace codes: attention:1=in,2=away."),
+    "where": _many(_ANY, "TEST", "Keep rows: correct=1; also != < >."),
+    "recipe": _one(_ANY, "FILE", "Options saved by `attnfit data --save-recipe`."),
+    "array": _many(_LAYOUT, "rate=VAR", "The array of rates, or count=VAR."),
+    "axes": _one(
+        _LAYOUT, "A,B", "Its axes, or a figure's: neuron,contrast,trial. site=3 picks one."
+    ),
+    "levels": _many(_LAYOUT, "AXIS=VALUES", "contrast=0,0.1,1, or contrast=VAR."),
+    "wide": _one(_LAYOUT, "NAME", "The other headers are values of this column."),
+    "cells": _one(_LAYOUT, "A1:F20", "The block of a sheet to read."),
+    "series": _many(_LAYOUT, "NAME:A=B", "A digitized series: red:attention=in."),
+    "sheet": _one(_FILES, "NAME", "A sheet, a struct, or NWB intervals."),
+    "per_file": _one(_FILES, "NAME", "The column that takes each file's name."),
+    "encoding": _one(_FILES, "NAME", "A text file's encoding, such as cp1251."),
+    "decimal": _one(_FILES, "MARK", "A point or a comma, where it is ambiguous."),
+    "window": _one(_FILES, "START:STOP", "Take the response in this window, in seconds."),
+    "bin_ms": _one(_FILES, "MS", "Make time courses with bins this wide; 1 to 60,000."),
+    "align": _one(_FILES, "COLUMN", "NWB: the trials' time 0; start_time by default."),
+}
+
+
+def _reader(**flags: Any) -> Read:
+    arrays = flags.pop("array") or []
+    parsed = {
+        "columns": assignments("--column", flags.pop("column")),
+        "fill": assignments("--fill", flags["fill"]),
+        "recode": _recode(flags["recode"] or []),
+        "array": dict.fromkeys((item for item in arrays if "=" not in item), "")
+        | assignments("--array", [item for item in arrays if "=" in item]),
+        "axes": names(flags["axes"]),
+        "levels": assignments("--levels", flags["levels"]),
+        "series": _series(flags["series"] or []),
+        "window": _window(flags["window"]),
+    }
+    return Read(flags | parsed)
+
+
+_reader.__dict__["__signature__"] = inspect.Signature(
+    [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in _FLAGS.items()
+    ]
+)
+
+
+def _window(text: str | None) -> list[float] | None:
+    if text is None:
+        return None
     try:
-        return None if text is None else ranges("--window", [f"window={text}"])["window"]
-    except InputError:
+        start, stop = map(float, text.split(":"))
+    except ValueError:
         raise InputError(f"--window {text}: write two times in seconds, as in 0.05:0.5.") from None
+    return [start, stop]
 
 
 def _series(items: list[str]) -> dict[str, dict[str, str]]:
@@ -99,4 +114,42 @@ def _series(items: list[str]) -> dict[str, dict[str, str]]:
     return found
 
 
-reads_tables = group("read", _reader)
+def _recode(items: list[str]) -> dict[str, dict[str, str]]:
+    pairs: dict[str, list[str]] = {}
+    for item in items:
+        name, _, codes = item.partition(":")
+        given = ["...=..." if pair == "..." else pair for pair in names(codes) or ()]
+        if not given or not all(all(pair.partition("=")) for pair in given):
+            raise InputError(f"--recode {item}: write it as in --recode attention:1=in,2=away.")
+        pairs.setdefault(name.strip(), []).extend(given)
+    return {name: assignments("--recode", given) for name, given in pairs.items()}
+
+
+def advice(error: InputError, read: Read, listing: bool = False) -> list[str]:
+    """The lines that follow a refusal: what the file holds, and the command that may read it."""
+    from attnfit.data import advice as advise
+    from attnfit.data.raw import UnsaidError
+
+    reading = error.reading if isinstance(error, UnsaidError) else {}
+    if not (files := read.failed or reading.get("files")):
+        return []
+    lines = advise.contents(files, read.options) if listing else []
+    if isinstance(error, UnsaidError):
+        lines += advise.best_guess(files, read.options, error)
+    return lines
+
+
+def reads_tables(command: Command, listing: bool = False) -> Command:
+    """Give a command the reading options, as its argument `read`."""
+
+    @functools.wraps(command)
+    def advising(read: Read, **arguments: Any) -> None:
+        read.options["group"] = arguments.get("group")
+        try:
+            command(read=read, **arguments)
+        except InputError as error:
+            if not (lines := advice(error, read, listing)):
+                raise
+            raise InputError("\n".join([str(error), *lines])) from None
+
+    return group("read", _reader)(advising)

@@ -14,8 +14,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from attnfit.data.headers import compact
-
 BLANKS = frozenset(["", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", "-", "--", "."])
 AWAY, BLANK, UNKNOWN = 0, -1, -2
 
@@ -29,7 +27,9 @@ _SIGN = re.compile(r" ?(%|°|deg)$")
 
 _AWAY_WORDS = "away out outside outrf outsiderf unattended unatt ignored ignore uncued notattended "
 _AWAY_WORDS += "nonattended none no n off false neutral passive fixation elsewhere noattention"
+_AWAY_WORDS += " invalid invalidcue invalidlycued neutralcue"
 _IN_WORDS = "in inside inrf insiderf rf attended attend att attn cued yes y on true toward towards"
+_IN_WORDS += " valid validcue validlycued"
 _ATTENTION = dict.fromkeys(_AWAY_WORDS.split(), AWAY) | dict.fromkeys(_IN_WORDS.split(), 1)
 
 
@@ -39,6 +39,11 @@ def tidy(cell: Any) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).translate(_PUNCTUATION)
     return text.strip().lower()
+
+
+def compact(text: str) -> str:
+    """Text without its case, spaces and punctuation."""
+    return re.sub(r"[^\w%°]|_", "", unicodedata.normalize("NFKC", text).casefold())
 
 
 def is_number(cell: Any) -> bool:
@@ -74,11 +79,16 @@ def parse_numbers(cells: pd.Series, stated: str | None = None, usual: str | None
         values = cells.to_numpy(float, copy=True, na_value=np.nan)
         never = np.zeros(len(values), bool)
         return Numbers(values, never, never, np.isinf(values))
-    codes, distinct = _distinct(cells)
+    codes, distinct = distinct_cells(cells)
     texts = (cell for cell in distinct if isinstance(cell, str))
     marks = {stated} if stated else decimal_marks(texts) or set(usual or ".")
     parsed = np.array([_parse_number(cell, marks, bool(stated)) for cell in distinct])
-    return Numbers(parsed[codes, 0], *(parsed[:, flag].astype(bool)[codes] for flag in (1, 2, 3)))
+    return Numbers(parsed[:, 0][codes], *(_each(parsed[:, f] > 0, codes) for f in (1, 2, 3)))
+
+
+def _each(values: np.ndarray, codes: Int[np.ndarray, " rows"]) -> np.ndarray:
+    """`values[codes]`. Zeros take no time or memory until they are written."""
+    return values[codes] if values.any() else np.zeros(len(codes), values.dtype)
 
 
 def _parse_number(cell: Any, marks: set[str], stated: bool) -> tuple[float, bool, bool, bool]:
@@ -98,8 +108,16 @@ def _parse_number(cell: Any, marks: set[str], stated: bool) -> tuple[float, bool
     return value, percent, False, not math.isfinite(value)
 
 
-def _distinct(cells: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+def distinct_cells(cells: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     """Each row's index among the distinct cells, the last of which stands for a missing one."""
+    if isinstance(categorical := cells.array, pd.Categorical):
+        codes, labels = categorical.codes, categorical.categories
+        used = _first_seen(codes, len(labels))
+        if not np.array_equal(used, np.arange(len(used))):
+            places = np.full(len(labels) + 1, -1, codes.dtype)
+            places[used] = np.arange(len(used))
+            codes = places[codes]
+        return codes, [*labels[used].tolist(), ""]
     try:
         codes, distinct = pd.factorize(cells)
     except TypeError:  # cells that hold lists or arrays
@@ -107,16 +125,25 @@ def _distinct(cells: pd.Series) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     return codes, [*distinct.tolist(), ""]
 
 
+def _first_seen(codes: Int[np.ndarray, " rows"], count: int) -> Int[np.ndarray, " used"]:
+    """The codes in order of first appearance. Mostly all come early, or in long runs."""
+    seen = pd.unique(codes[:100_000])
+    if np.sum(seen >= 0) < count and len(codes) > 100_000:
+        seen = pd.unique(np.append(codes[:1], codes[1:][codes[1:] != codes[:-1]]))
+    return seen[seen >= 0]
+
+
 def is_blank(cells: pd.Series) -> Bool[np.ndarray, " rows"]:
     if cells.dtype.kind in "biuf":
         return cells.isna().to_numpy()
-    codes, distinct = _distinct(cells)
-    return np.array([not isinstance(c, float) and tidy(c) in BLANKS for c in distinct])[codes]
+    codes, distinct = distinct_cells(cells)
+    blank = np.array([not isinstance(c, float) and tidy(c) in BLANKS for c in distinct])
+    return blank[codes] if blank[:-1].any() else codes < 0
 
 
 def parse_names(cells: pd.Series) -> pd.Categorical:
     """Cells as trimmed text, with the categories in order of first appearance."""
-    codes, distinct = _distinct(cells)
+    codes, distinct = distinct_cells(cells)
     names = [
         str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
         for cell in distinct
@@ -125,7 +152,9 @@ def parse_names(cells: pd.Series) -> pd.Categorical:
     if all(re.fullmatch(r"(\d+(\.0)?)?", name) for name in names):  # numbers saved as floats
         names = [name.removesuffix(".0") for name in names]
     merged, categories = pd.factorize(pd.Index(names if (codes < 0).any() else names[:-1]))
-    return pd.Categorical.from_codes(merged.astype(np.int32)[codes], categories, validate=False)
+    if len(categories) != len(names) - 1 or len(merged) == len(names):
+        codes = merged.astype(np.int32)[codes]
+    return pd.Categorical.from_codes(codes, categories, validate=False)
 
 
 def attention_code(cell: Any) -> int:
@@ -141,15 +170,21 @@ def attention_code(cell: Any) -> int:
 
 
 def parse_attention(cells: pd.Series) -> Int[np.ndarray, " rows"]:
-    codes, distinct = _distinct(cells)
+    codes, distinct = distinct_cells(cells)
     return np.array([attention_code(cell) for cell in distinct], np.int16)[codes]
+
+
+def few_words(cells: pd.Series) -> list[str]:
+    """A column's distinct values, or none if they are too many to be states of attention."""
+    for part in (cells.iloc[:1000], cells):
+        if len(distinct := distinct_cells(part)[1]) > 8:
+            return []
+    return list(dict.fromkeys(tidy(cell) for cell in distinct if tidy(cell) not in BLANKS))
 
 
 def speaks_of_attention(cells: pd.Series) -> bool:
     """Whether a column's words are such as attended and unattended, or in and out."""
-    if cells.dtype.kind in "biuf" or len(distinct := _distinct(cells)[1]) > 8:
-        return False
-    words = [tidy(cell) for cell in distinct if tidy(cell) not in BLANKS]
+    words = [] if cells.dtype.kind in "biuf" else few_words(cells)
     codes = {attention_code(word) for word in words}
     telling = any(re.search("att|away|out|ignor|cued", word) for word in words)
     return telling and UNKNOWN not in codes and len(codes) > 1

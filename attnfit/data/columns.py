@@ -1,16 +1,20 @@
 """A raw table's standard columns, each read in its standard unit."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from attnfit.data.cells import Numbers, parse_numbers
-from attnfit.data.headers import Column, compact
+from attnfit.data.cells import Numbers, compact, parse_numbers
+from attnfit.data.headers import Column
 from attnfit.data.raw import RawTable, quoted
 from attnfit.data.table import TIMING
 from attnfit.errors import InputError
+
+PERCENT_NOTICE = "is read as percent"
 
 _OVERSHOOT = 0.02  # of full contrast: how far a click on a figure may miss the axis's end
 _FRACTION_UNITS = ("", "01", "0to1", "fraction", "proportion", "michelson", "rms", "weber", "au")
@@ -22,6 +26,8 @@ class Columns:
     found: dict[str, Column]
     decimal: str | None
     """The decimal mark, if the user stated it."""
+    grouped: Container[str] = ()
+    """The header by which fits will be grouped, if any."""
     contrast_scales: dict[str, str] = field(default_factory=dict)
     """For each contrast header read so far that is not all 0, "percent" or "fraction"."""
 
@@ -41,8 +47,8 @@ class Columns:
     def note(self, notice: str) -> None:
         self.raw.notices.append(notice)
 
-    def refuse(self, bad: Bool[np.ndarray, " rows"], name: str, problem: str) -> None:
-        self.raw.refuse(bad, self.found[name].header, problem)
+    def refuse(self, bad: Bool[np.ndarray, " rows"], name: str, problem: str, *guess: Any) -> None:
+        self.raw.refuse(bad, self.found[name].header, problem, *guess)
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """The column `name`, with NaN where it is blank."""
@@ -57,7 +63,8 @@ class Columns:
         self.refuse(
             parsed.unreadable,
             name,
-            f"is not a finite number. Correct or clear it, or use --keep if this is not {name}.",
+            f"is not a finite number. Correct or clear it, make it blank with --recode, or "
+            f"use --keep if this is not {name}.",
         )
         if column.quantity == "contrast":
             return self._contrast(column, parsed)
@@ -80,6 +87,11 @@ class Columns:
             raise self._unit_error(column, "a fraction or %")
         values, slack = parsed.values, _OVERSHOOT * self.raw.digitized
         highest_bare = np.fmax.reduce(values, where=~parsed.percent, initial=0.0)
+        if highest_bare <= 1 and (every := self.raw.unselected) is not None:
+            # The rows that --where dropped still show the unit: 1 beside 10 is 1%.
+            others = parse_numbers(every.loc[:, column.header], self.decimal, self.raw.decimal)
+            in_range = ~others.percent & (others.values >= 1.1) & (others.values <= 100)
+            in_percent |= bool(in_range.any())
         if not in_percent and 1 + slack < highest_bare < 1.1:
             self.refuse(
                 ~parsed.percent & (values > 1),
@@ -94,7 +106,7 @@ class Columns:
             values = np.where(percent, values / 100, values)
             rest = " where it has a % sign" if (values[~percent] > 0).any() else ""
             highest = 100 * np.fmax.reduce(values, initial=0.0)
-            self.note(f"{quoted(column.header)} is read as percent{rest}, up to {highest:g}%.")
+            self.note(f"{quoted(column.header)} {PERCENT_NOTICE}{rest}, up to {highest:g}%.")
         self.refuse(
             (values < -slack) | (values > 1 + slack),
             column.name,

@@ -1,14 +1,16 @@
 """Which of a file's headers is which standard column."""
 
 import re
-import unicodedata
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from attnfit.data.options import ReadOptions
-from attnfit.data.raw import listed, quoted
+from attnfit.data.cells import compact
+from attnfit.data.guesses import GUESSED, guess_responses
+from attnfit.data.options import ReadOptions, as_flags
+from attnfit.data.raw import UnsaidError, listed, quoted
 from attnfit.data.table import TIMING, stimulus_column
-from attnfit.errors import InputError, unknown
+from attnfit.errors import unknown
 
 STIMULUS = ("contrast", "direction", "orientation", "position", "size", "inner_size")
 
@@ -82,16 +84,11 @@ class Column:
     @property
     def is_exact(self) -> bool:
         """Whether the header is the standard name, not a synonym."""
-        stem = compact(_split_unit(self.header)[0])
+        stem = compact(split_unit(self.header)[0])
         return stem in (compact(self.name), compact(f"{self.quantity}{self.stimulus}"))
 
 
-def compact(text: str) -> str:
-    """Text without its case, spaces and punctuation."""
-    return re.sub(r"[^\w%°]|_", "", unicodedata.normalize("NFKC", text).casefold())
-
-
-def _split_unit(header: str) -> tuple[str, str]:
+def split_unit(header: str) -> tuple[str, str]:
     match = _BRACKETS.fullmatch(header.strip()) if len(header) < 200 else None
     if not match or match[2].strip().isdigit() or compact(match[2]) in ("sem", "se"):
         return header, ""
@@ -100,7 +97,7 @@ def _split_unit(header: str) -> tuple[str, str]:
 
 def recognize(header: str) -> Column | None:
     """The standard column that `header` spells, whatever its case, spacing and unit."""
-    stem, unit = _split_unit(header)
+    stem, unit = split_unit(header)
     if not (match := _HEADER.fullmatch(compact(stem))):
         return None
     quantity, number = _NAMES[match[2]], match[1] or match[3]
@@ -111,7 +108,7 @@ def recognize(header: str) -> Column | None:
 
 def recognize_timing(header: str) -> Column | None:
     """The column of a time course that `header` spells. The cells decide whether it is one."""
-    stem, unit = _split_unit(header)
+    stem, unit = split_unit(header)
     if not (match := _TIMING.fullmatch(compact(stem))):
         return None
     name, unit = next(name for name in TIMING if match[name]), unit or _UNITS.get(match["unit"], "")
@@ -128,24 +125,53 @@ def count_known(cells: Sequence[str], options: ReadOptions) -> int:
     """How many of these cells are standard headers, or headers that the user named."""
     named = {compact(header) for header in (*options.columns.values(), *options.keep)}
     return sum(
-        bool(recognize(cell) or named & {compact(cell), compact(_split_unit(cell)[0])})
+        bool(recognize(cell) or named & {compact(cell), compact(split_unit(cell)[0])})
         for cell in cells
         if cell
     )
 
 
-def no_known_column(origin: str, headers: Sequence[str], options: ReadOptions) -> InputError:
+def no_known_column(
+    origin: str, headers: Sequence[str], options: ReadOptions, usable: Sequence[str] | None = None
+) -> UnsaidError:
+    """`usable` are the headers that could be columns, if not all."""
     match_headers(headers, options, origin)  # a misspelling has a more exact message
-    return InputError(
+    guess = guess_responses([h for h in (headers if usable is None else usable) if h])
+    values = [float(h) for h in headers if re.fullmatch(r"-?\d+(\.\d*)?(e[+-]?\d+)?", h.strip())]
+    if headers and len(values) == len(headers) and values != sorted(set(values)):
+        guess = {"array": {"rate": ""}, "axes": ["neuron", "trial"]}
+    return UnsaidError(
         f"{origin} has no column with a standard name, such as contrast, attention, rate or count. "
         f"It has {listed(headers) or 'nothing'}. Name the columns so, or say which is which, as "
-        "in --column rate=FR."
+        f"in {shlex.join(as_flags(guess or {'columns': {'rate': 'FR'}}))}.",
+        guess,
+        GUESSED,
     )
+
+
+def standard_name(header: str, options: ReadOptions) -> str:
+    """The standard column that a header is or was said to be; else the header itself."""
+    spellings = compact(header), compact(split_unit(header)[0])
+    said = (name for name, own in options.columns.items() if header and compact(own) in spellings)
+    name = next(said, None)
+    if name is None and header in options.keep:
+        return header
+    return column.name if (column := recognize(name or header)) else name or header
+
+
+def header_for(name: str, headers: Sequence[str], options: ReadOptions, origin: str) -> str:
+    """The header that a user means, by its own name or by its standard one."""
+    if name in headers and name not in options.columns:
+        return name
+    wanted = column.name if (column := recognize(name)) else name
+    found = [header for header in headers if standard_name(header, options) == wanted]
+    found = [header for header in found if header in options.columns.values()] or found
+    return found[0] if len(found) == 1 else find_header(name, headers, origin)
 
 
 def find_header(wanted: str, headers: Sequence[str], origin: str) -> str:
     """The header that a user means by `wanted`."""
-    for key in (str, compact, lambda text: compact(_split_unit(text)[0])):
+    for key in (str, compact, lambda text: compact(split_unit(text)[0])):
         if len(found := [header for header in headers if key(header) == key(wanted)]) == 1:
             return found[0]
     raise unknown(f"column of {origin}", wanted, headers)
@@ -156,6 +182,8 @@ def match_headers(headers: Sequence[str], options: ReadOptions, origin: str) -> 
     chosen = _chosen_columns(headers, options, origin)
     settled = {find_header(header, headers, origin) for header in options.keep}
     settled |= {column.header for column in chosen.values()}
+    grouped = compact(options.group or "")
+    settled |= {h for h in headers if grouped and compact(h) == grouped and not recognize(h)}
     candidates: dict[str, list[Column]] = {}
     for header in headers:
         if header not in settled and (column := recognize(header)):
@@ -182,7 +210,7 @@ def _chosen_columns(headers: Sequence[str], options: ReadOptions, origin: str) -
             raise unknown("standard column", name, [*_ALIASES, "contrast2", *TIMING])
         header = find_header(wanted, headers, origin)
         last_word = re.split(r"[\s_.]", header)[-1].casefold()
-        unit = target.unit or _split_unit(header)[1] or _UNITS.get(last_word, "")
+        unit = target.unit or split_unit(header)[1] or _UNITS.get(last_word, "")
         chosen[target.name] = Column(header, target.quantity, target.stimulus, unit)
     return chosen
 
@@ -191,33 +219,40 @@ def _best(columns: list[Column], origin: str) -> Column:
     """Of several headers for one column, the one that uses the standard name itself."""
     if len(best := [column for column in columns if column.is_exact] or columns) > 1:
         name = best[0].name
-        raise InputError(
+        raise UnsaidError(
             f"{origin}: the columns {listed(c.header for c in best)} could each be {name}. "
-            f"Rename all but one, or choose with --column {quoted(f'{name}={best[0].header}')}."
+            f"Rename all but one, or choose with --column {quoted(f'{name}={best[0].header}')}.",
+            {"columns": {name: best[0].header}},
         )
     return best[0]
 
 
-def lookalike_error(origin: str, header: str, reason: str, name: str) -> InputError:
-    return InputError(
+def lookalike_error(origin: str, header: str, reason: str, name: str) -> UnsaidError:
+    return UnsaidError(
         f"{origin}: the column {quoted(header)} {reason}. If it is {name}, rename it or add "
         f"--column {quoted(f'{name}={header}')}; if it is something else, add "
-        f"--keep {quoted(header)}."
+        f"--keep {quoted(header)}.",
+        {"columns": {name: header}},
     )
 
 
 def _refuse_wide_table(headers: Sequence[str], origin: str) -> None:
-    sides = [h for h in headers if re.search("attended$|attend(in|out|away)|ignored", compact(h))]
+    sides = [
+        h
+        for h in headers
+        if re.search("attended(mean|rate|hz)?$|attend(in|out|away)|ignored", compact(h))
+    ]
     if len(sides) > 1:
-        raise InputError(
+        raise UnsaidError(
             f"{origin} seems to have a column of responses for each state of attention: "
-            f"{listed(sides)}. Stack them in one column 'rate', beside a column 'attention'."
+            f"{listed(sides)}. Stack them with --wide attention.",
+            {"wide": "attention"},
         )
 
 
 def _nearly_names(header: str, found: dict[str, Column]) -> str | None:
     """The absent column that `header` may be meant as, and whose default would take its place."""
-    words = re.findall(r"[^\W_]+|%", _split_unit(header)[0].casefold())
+    words = re.findall(r"[^\W_]+|%", split_unit(header)[0].casefold())
     key = compact("".join(words[:-1] if words[1:] and words[-1] in _UNITS else words))
     stem = key.rstrip("0123456789")
     number = key[len(stem) :]

@@ -10,6 +10,11 @@ MAX_FIGURE_BYTES = 64 * 2**20
 """For a digitized figure, whose points are parsed one by one."""
 MAX_TIME_MS = 60_000
 """How far from the stimulus's onset a bin may lie; a solve's cost grows with it."""
+MIN_BIN_MS = 1
+MAX_WINDOW_S = 86_400
+MAX_FILES = 10_000
+MAX_VARIABLES = 100_000
+MAX_RECIPE_BYTES = 2**20
 
 
 def check_shape(rows: int, columns: int, origin: str) -> None:
@@ -31,3 +36,22 @@ def check_bytes(size: int, origin: str, figure: bool = False) -> None:
             f"{origin} is over the limit of {most / 2**20:,.0f} MiB unpacked. Save only what is "
             "to be fitted, or split the file."
         )
+
+
+def check_variables(count: int, origin: str) -> None:
+    if count > MAX_VARIABLES:
+        raise InputError(
+            f"{origin} is over the limit of {MAX_VARIABLES:,} variables. Save the responses as one "
+            "array."
+        )
+
+
+class Allowance:
+    """The bytes of one file, which are counted before each part is unpacked."""
+
+    def __init__(self, origin: str) -> None:
+        self.origin, self.spent = origin, 0
+
+    def spend(self, size: int) -> None:
+        self.spent += size
+        check_bytes(self.spent, self.origin)

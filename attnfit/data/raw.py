@@ -1,6 +1,6 @@
 """Cells as a source holds them: what every format's reader hands over to be understood."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any, cast
@@ -10,6 +10,18 @@ import pandas as pd
 from jaxtyping import Bool
 
 from attnfit.errors import InputError
+
+
+class UnsaidError(InputError):
+    """The source leaves something open, which the reading options in `guess` may settle."""
+
+    def __init__(
+        self, message: str, guess: Mapping[str, Any] | None = None, assumes: str = ""
+    ) -> None:
+        super().__init__(message)
+        self.guess, self.assumes = dict(guess or {}), assumes
+        self.reading: Mapping[str, Any] = {}
+        """How the source was read, if it became a table before this was raised."""
 
 
 @dataclass
@@ -29,11 +41,27 @@ class RawTable:
     """Headers that are not standard, but need no remark."""
     binned: bool = False
     """The reader made `time` and `bin_ms` itself, and they are the same for every condition."""
+    header_row: int = 1
+    used: set[str] = field(default_factory=set)
+    """The options of its format that the reader took."""
+    guess: Mapping[str, Any] = field(default_factory=dict)
+    """Options to offer if no column turns out to hold responses."""
+    place_of: Callable[[Any], str] | None = None
+    """For an array, where a row's element is."""
+    unselected: pd.DataFrame | None = None
+    """Recoded, but with the rows that `--where` dropped."""
 
     def cells(self, header: str) -> pd.Series:
         return cast(pd.Series, self.frame[header])
 
-    def refuse(self, bad: Bool[np.ndarray, " rows"], header: str, problem: str) -> None:
+    def refuse(
+        self,
+        bad: Bool[np.ndarray, " rows"],
+        header: str,
+        problem: str,
+        guess: Mapping[str, Any] | None = None,
+        assumes: str = "",
+    ) -> None:
         """Raise for the first `bad` row, if any. `problem` continues a sentence about its cell."""
         if not bad.any():
             return
@@ -41,10 +69,10 @@ class RawTable:
         cell = self.cells(header).iloc[first]
         subject = "a blank" if pd.isna(cell) is True or str(cell) == "" else quoted(cell)
         more = f" The same holds for {counted(others, 'more row')}." if others else ""
-        raise InputError(
-            f"{self.origin}, row {self.frame.index[first]}, column {quoted(header)}: "
-            f"{subject} {problem}{more}"
-        )
+        row = self.frame.index[first]
+        where = self.place_of(row) if self.place_of else f"row {row}"
+        message = f"{self.origin}, {where}, column {quoted(header)}: {subject} {problem}{more}"
+        raise UnsaidError(message, guess, assumes)
 
 
 def printable(text: Any) -> str:

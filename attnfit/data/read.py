@@ -1,128 +1,149 @@
 """`read_table`: any source of data, as the one standard table."""
 
-import importlib
+import glob
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from difflib import get_close_matches
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from attnfit.data import catalogue
-from attnfit.data.formats.memory import read_frame, read_mapping
-from attnfit.data.options import ReadOptions
-from attnfit.data.raw import RawTable, quoted
+from attnfit.data import catalogue, limits
+from attnfit.data.binning import rebinned
+from attnfit.data.formats.detect import read_file
+from attnfit.data.formats.memory import read_memory
+from attnfit.data.joining import file_labels, joined
+from attnfit.data.options import ReadOptions, merged, plain_options
+from attnfit.data.raw import RawTable, listed
+from attnfit.data.recipe import load_recipe
+from attnfit.data.selecting import NothingKeptError
 from attnfit.data.standardize import standardize
 from attnfit.data.table import Table
 from attnfit.errors import InputError, unknown
 
-Source = str | os.PathLike[str] | pd.DataFrame | Mapping[str, Any] | Table
+File = str | os.PathLike[str]
 
-
-@dataclass(frozen=True)
-class _Format:
-    name: str
-    module: str
-    """In `formats`. It is imported when needed, and its libraries with it."""
-    function: str
-    options: tuple[str, ...]
-
-
-_PROJECT = "a WebPlotDigitizer project"
-_TEXT = _Format("text", "delimited", "read_delimited", ("encoding",))
-_EXCEL = _Format("a workbook", "excel", "read_workbook", ("sheet",))
-_MATLAB = _Format("a MATLAB file", "matlab", "read_matlab", ("sheet",))
-_NWB = _Format("NWB", "nwb", "read_nwb", ("sheet", "window", "align"))
-_JSON = _Format(_PROJECT, "digitizer", "read_project", ("encoding",))
-_TAR = _Format(_PROJECT, "digitizer", "read_archive", ())
+_FOR_ANY_SOURCE = {"columns", "keep", "fill", "decimal", "wide", "recode", "where", "group"}
 
 
 def read_table(
-    source: Source, *, columns: Mapping[str, str] | None = None, **options: Any
+    source: Any,
+    *,
+    columns: Mapping[str, str] | None = None,
+    recipe: File | None = None,
+    **options: Any,
 ) -> Table:
-    """Read a bundled dataset's name, a file, a DataFrame, or a mapping of columns to values.
+    """Read a bundled dataset, files, a DataFrame, a mapping of columns, or an array.
 
-    `columns` maps standard names to the source's headers, as in `{"rate": "FR"}`. The further
-    options are the fields of `ReadOptions`. What was assumed or dropped is in `Table.notices`.
+    Several files, as a list or a pattern such as `cells/*.csv`, make one table. `columns` maps
+    standard names to the source's headers, as in `{"rate": "FR"}`. The further options are the
+    fields of `ReadOptions`, and add to those of a `recipe`. What was assumed or dropped is in
+    `Table.notices`.
     """
+    given = plain_options({"columns": columns, **options})
     if isinstance(source, Table):
-        return source
-    for name in options.keys() - (known := [field.name for field in fields(ReadOptions)]):
-        raise unknown("reading option", name, known)
-    how = ReadOptions(columns or {}, **options)
-    if isinstance(source, pd.DataFrame):
-        return standardize(read_frame(source), how, "data")
-    if isinstance(source, Mapping):
-        return standardize(read_mapping(source, how), how, "data")
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Cannot read a {type(source).__name__} as a table. Give a dataset's name, a path, "
-            "a DataFrame, or a mapping of column names to values."
-        )
-    if source in catalogue.dataset_names():
-        return _read_dataset(str(source), how)
-    path = Path(os.path.expanduser(source))
-    return standardize(_read_file(path, how), how, path.stem)
+        if recipe is None and given.keys() <= {"group"}:
+            return source
+        raise InputError("This table is already read. Give the options with its source or frame.")
+    given = given if recipe is None else merged(load_recipe(recipe), given)
+    how = ReadOptions(**given)
+    named = [source] if isinstance(source, str | os.PathLike) else source
+    if not _are_files(named):
+        table, named = _table(read_memory(source, how), how, given, "data"), []
+    elif (files := find_files(named)) == [os.fspath(named[0])] and not how.per_file:
+        table = _read_one(files[0], how, given, is_name=isinstance(named[0], str))
+    else:
+        table = _read_several(files, how, given)
+    given.pop("group", None)  # it belongs to the fit
+    reading = {"files": [os.fspath(file) for file in named], "options": given}
+    return replace(table, reading={**table.reading, **reading})
 
 
-def _read_dataset(name: str, options: ReadOptions) -> Table:
-    raw, provenance = _read_file(catalogue.dataset_path(name), options), catalogue.provenance(name)
+def _are_files(named: Any) -> bool:
+    is_list = isinstance(named, list | tuple) and len(named) > 0
+    return is_list and all(isinstance(each, str | os.PathLike) for each in named)
+
+
+def find_files(named: Sequence[File]) -> list[str]:
+    """The files that these names and patterns stand for; `cell2` comes before `cell10`."""
+
+    def natural(text: str) -> list[Any]:
+        return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
+
+    files: list[str] = []
+    for name in map(os.fspath, named):
+        pattern = os.path.expanduser(name)
+        found = [] if os.path.exists(pattern) else islice(glob.iglob(pattern), limits.MAX_FILES + 1)
+        files += sorted(found, key=natural) or [name]
+        if len(files) > limits.MAX_FILES:
+            raise InputError(
+                f"That is over the limit of {limits.MAX_FILES:,} files. Read them in batches."
+            )
+    return files
+
+
+def _read_several(files: list[str], how: ReadOptions, given: Mapping[str, Any]) -> Table:
+    tables, unmatched = {}, {}
+    for file, label in zip(files, file_labels(files), strict=True):
+        try:
+            tables[label] = _read_one(file, how, given, label=label)
+        except NothingKeptError as error:
+            unmatched[label] = error
+        limits.check_shape(sum(map(len, tables.values())) if len(tables) % 64 == 0 else 0, 1, file)
+    if not tables:
+        raise next(iter(unmatched.values()))
+    folder = Path(os.path.abspath(files[0])).parent.name
+    letters = zip(*(Path(file).stem for file in files), strict=False)
+    common = takewhile(lambda each: len(set(each)) == 1, letters)
+    name = "".join(each[0] for each in common).rstrip("0_-. ")
+    table = joined(tables, name or folder or "data", how)
+    left_out = [f"--where keeps nothing of {listed(unmatched)}."] if unmatched else []
+    return replace(table, notices=(*table.notices, *left_out))
+
+
+def _read_one(
+    file: str,
+    how: ReadOptions,
+    given: Mapping[str, Any],
+    label: str | None = None,
+    is_name: bool = True,
+) -> Table:
+    if not (is_name and file in catalogue.dataset_names()):
+        if not os.path.isfile(path := Path(os.path.expanduser(file))):
+            raise _no_file(path)
+        return _table(read_file(path, how), how, given, path.stem, label)
+    raw, provenance = read_file(catalogue.dataset_path(file), how), catalogue.provenance(file)
     raw.expected.update(raw.frame.columns)
-    if os.path.isfile(name):
-        raw.notices.append(f"This is the bundled dataset. For your file, write ./{name}.")
-    table = standardize(raw, options, name)
+    if os.path.isfile(file):
+        raw.notices.append(f"This is the bundled dataset. For your file, write ./{file}.")
+    table = _table(raw, how, given, file, label)
     units = {"rate": provenance["unit"]} if provenance.get("unit") else {}
     return replace(table, provenance=provenance, units={**table.units, **units})
 
 
-def _read_file(path: Path, options: ReadOptions) -> RawTable:
-    if not os.path.isfile(path):
-        raise _no_file(path)
-    try:
-        kind = _detect(path)
-    except OSError as error:
-        raise InputError(f"Cannot open {path}: {error.strerror}. Check its permissions.") from None
-    reader = getattr(importlib.import_module(f"attnfit.data.formats.{kind.module}"), kind.function)
-    try:
-        raw = reader(path, options)
-    except InputError:
-        raise
-    except Exception as error:  # each library fails on a damaged file in ways of its own
-        raise InputError(
-            f"{path} cannot be read as {kind.name} ({type(error).__name__}: {quoted(error)}). "
-            "It may be damaged or cut short: save or copy it again."
-        ) from error
-    used = (*kind.options, *(("axes", "series") if raw.digitized else ()))
-    for name in ("sheet", "encoding", "window", "align", "axes", "series"):
-        if name not in used and getattr(options, name) not in (None, (), {}, "start_time"):
-            raw.notices.append(f"--{name} does not apply to {path.name}, and is ignored.")
-    return raw
-
-
-def _detect(path: Path) -> _Format:
-    """By content, since endings are often wrong."""
-    with path.open("rb") as file:
-        start = file.read(520)
-    if start.startswith(b"PK\x03\x04"):
-        return _EXCEL
-    if start.startswith(b"MATLAB") and start[126:128] in (b"IM", b"MI"):
-        return _MATLAB
-    if start.startswith(b"\x89HDF"):
-        return _MATLAB if path.suffix.lower() == ".mat" else _NWB
-    if start[257:262] == b"ustar":
-        return _TAR
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or password-protected workbook. Save it as plain xlsx.")
-    if start.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"BZh9", b"\x28\xb5\x2f\xfd")):
-        raise InputError(f"{path} is compressed. Unpack it first.")
-    return _JSON if path.suffix.lower() == ".json" or start.startswith(b'{"') else _TEXT
+def _table(
+    raw: RawTable, how: ReadOptions, given: Mapping[str, Any], name: str, label: str | None = None
+) -> Table:
+    table = standardize(raw, how, name, label)
+    used = raw.used | _FOR_ANY_SOURCE | ({"per_file"} if label else set())
+    if table.is_time_course and given.keys() & {"window", "bin_ms"} - used:
+        table, used = rebinned(table, how), used | {"window", "bin_ms"}
+    ignored = [
+        f"--{option.replace('_', '-')} does not apply to {name}, and is ignored."
+        for option in given
+        if option not in used
+    ]
+    return replace(table, notices=(*ignored, *table.notices))
 
 
 def _no_file(path: Path) -> InputError:
     if os.path.exists(path):
-        return InputError(f"'{path}' is a folder or a pipe, not a file. Name a file, or a dataset.")
+        return InputError(
+            f"'{path}' is a folder or a pipe, not a file. Name a file or a dataset, or a folder's "
+            f"files, as in '{path / '*.csv'}'."
+        )
     try:
         neighbours = {name: str(path.with_name(name)) for name in os.listdir(path.parent)}
     except (OSError, ValueError):

@@ -3,12 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 
-from attnfit.data.cells import is_blank, parse_names
+from attnfit.data.cells import compact, is_blank, parse_names
 from attnfit.data.columns import Columns
-from attnfit.data.headers import compact
-from attnfit.data.raw import counted, listed, quoted
-from attnfit.errors import InputError
+from attnfit.data.raw import UnsaidError, counted, listed, quoted
 
 _REMARK = re.compile(r"^$|^#\D|: ")  # a comment or footnote in the neurons' column
 _RATES, _COUNTS = ("rate", "sem", "n_trials"), ("count", "duration")
@@ -47,10 +46,14 @@ def drop_unanswered(columns: Columns) -> tuple[str, ...]:
         return ()
     neurons = parse_names(columns.cells("neuron")) if "neuron" in columns else None
     columns.raw.frame = frame.loc[~blank]
-    columns.note(
-        f"Dropped {counted(int(blank.sum()), 'row')} in which {quoted(response.header)} is blank: "
-        f"{listed(frame.index[blank], 8)}."
-    )
+    if columns.raw.place_of:
+        columns.note(f"Left out {counted(int(blank.sum()), 'response')} of NaN, as not recorded.")
+    else:
+        rows = pd.unique(frame.index[blank])
+        columns.note(
+            f"Dropped {counted(int(blank.sum()), 'row')} in which {quoted(response.header)} is "
+            f"blank: {listed(rows, 8)}."
+        )
     if neurons is None:
         return ()
     answers = np.bincount(neurons.codes[~blank], minlength=len(neurons.categories))
@@ -73,6 +76,7 @@ def read_responses(columns: Columns, bin_ms: np.ndarray | None) -> dict[str, np.
             "count",
             "is not a whole number of spikes, 0 or more. If the column holds mean responses, "
             f"add --column {quoted('rate=' + columns.found['count'].header)}.",
+            {"columns": {"rate": columns.found["count"].header}},
         )
         if "duration" in read:
             columns.refuse(
@@ -81,9 +85,11 @@ def read_responses(columns: Columns, bin_ms: np.ndarray | None) -> dict[str, np.
         elif bin_ms is not None:
             read["duration"] = bin_ms / 1000
         else:
-            raise InputError(
+            raise UnsaidError(
                 f"{columns.raw.origin} has spike counts in "
                 f"{quoted(columns.found['count'].header)} but no column 'duration'. Add one, or "
-                "give every trial's length in seconds, as in --fill duration=0.5."
+                "give every trial's length in seconds, as in --fill duration=0.5.",
+                {"fill": {"duration": 1}},
+                "It takes each count to be of 1 s. Put in the true duration, which scales rates.",
             )
     return read

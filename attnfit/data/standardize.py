@@ -1,40 +1,43 @@
 """From cells under a source's own headers to the standard table."""
 
-import re
 from collections.abc import Container
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from attnfit.data.cells import is_blank, parse_names, parse_numbers, speaks_of_attention
+from attnfit.data.attention import doubt_about_cue
+from attnfit.data.cells import compact, parse_names, parse_numbers, speaks_of_attention
 from attnfit.data.columns import Columns
-from attnfit.data.headers import Column, find_header, lookalike_error, match_headers, recognize
+from attnfit.data.guesses import guess_responses
+from attnfit.data.headers import (
+    Column,
+    find_header,
+    lookalike_error,
+    match_headers,
+    recognize,
+    standard_name,
+)
+from attnfit.data.joining import label_rows
 from attnfit.data.options import ReadOptions
-from attnfit.data.raw import RawTable, counted, listed, quoted
+from attnfit.data.raw import RawTable, listed, quoted
 from attnfit.data.responses import choose_response, drop_unanswered, read_responses
+from attnfit.data.selecting import select_and_recode
+from attnfit.data.sheets import name_columns, trim
 from attnfit.data.stimuli import read_conditions
-from attnfit.data.table import TIMING, Table
+from attnfit.data.table import PASSED_OVER, TIMING, Table
 from attnfit.data.timing import read_timing
+from attnfit.data.wide import stack_wide
 from attnfit.errors import InputError
 
-_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?|\.\.\.\d+")
-_PASSED_OVER = " as given"
-_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
-
-def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
-    _name_columns(raw)
-    if raw.typed:
-        _drop_empty_rows(raw)
-        _drop_total(raw)
-    if not len(raw.frame):
-        raise InputError(
-            f"{raw.origin} has no rows of data. Put a row for each condition or trial."
-        )
-    _fill(raw, options)
+def standardize(raw: RawTable, options: ReadOptions, name: str, label: str | None = None) -> Table:
+    """`label` is the file's name, if it is one of several."""
+    _arrange(raw, options, label)
     headers = list(raw.frame.columns)
-    columns = Columns(raw, match_headers(headers, options, raw.origin), options.decimal)
+    names = {h: {compact(h), compact(standard_name(h, options))} for h in headers}
+    grouped = {h for h in headers if options.group and compact(options.group) in names[h]}
+    columns = Columns(raw, match_headers(headers, options, raw.origin), options.decimal, grouped)
     choose_response(columns, {c.name for key in options.columns if (c := recognize(key))})
     empty_neurons = drop_unanswered(columns)
     kept = {find_header(header, headers, raw.origin) for header in options.keep}
@@ -42,81 +45,45 @@ def standardize(raw: RawTable, options: ReadOptions, name: str) -> Table:
     timing = read_timing(columns, neuron, conditions, kept)
     responses = read_responses(columns, timing.columns.get("bin_ms"))
     read = {"neuron": neuron, **conditions, **timing.columns, **responses}
+    kept |= grouped | {header + PASSED_OVER for header in grouped}
     further = _further_columns(columns, kept, read)
+    doubts = {columns.found["time"].header: timing.doubt} if timing.doubt else {}
+    for header in () if "attention" in columns else further.keys() & set(headers) - kept:
+        if doubt := doubt_about_cue(raw.origin, header, raw.cells(header)):
+            doubts[header] = doubt
     given = {key: column.header for key, column in columns.found.items()}
+    numeric = [key for key, values in further.items() if isinstance(values, np.ndarray)]
+    guess = {} if responses else raw.guess or guess_responses(numeric, given)
     return Table(
         pd.DataFrame(read | further, copy=False),
         name,
         tuple(raw.notices),
         _units(columns),
-        headers=given | {key: key.removesuffix(_PASSED_OVER) for key in further},
+        headers=given | {key: key.removesuffix(PASSED_OVER) for key in further},
         empty_neurons=empty_neurons,
         has_annuli="inner_size" in conditions,
         is_time_course=bool(timing.columns),
-        time_fault=timing.fault,
+        doubts={h: {"message": str(doubt), "guess": doubt.guess} for h, doubt in doubts.items()},
+        reading={"guess": guess} if guess else {},
     )
 
 
-def _name_columns(raw: RawTable) -> None:
-    """Give every column a header of its own, and drop empty ones and row numbers."""
-    named: dict[str, pd.Series] = {}
-    for place, (label, cells) in enumerate(raw.frame.items(), start=1):
-        header = "" if label is None else str(label).strip().lstrip("\ufeff")
-        if _UNNAMED.fullmatch(header):
-            if is_blank(cells).all():
-                continue
-            if not named and _numbers_rows(cells):
-                raw.notices.append(
-                    "The first column has no header, and is left out as row numbers."
-                )
-                continue
-            header = f"column {place}"
-        if header in named:
-            if recognize(header):
-                raise InputError(
-                    f"{raw.origin} has two columns called {quoted(header)}. Rename one; a second "
-                    "stimulus's columns end in 2, as in contrast2."
-                )
-            header = f"{header} (column {place})"
-        named[header] = cells
-    raw.frame = pd.DataFrame(named, copy=False) if named else raw.frame.iloc[:0, :0]
-
-
-def _numbers_rows(cells: pd.Series) -> bool:
-    parsed = parse_numbers(cells)
-    values = parsed.values[~np.isnan(parsed.values)]
-    return not parsed.unreadable.any() and bool((values == np.rint(values)).all())
-
-
-def _drop_empty_rows(raw: RawTable) -> None:
-    """Drop rows that hold nothing, or that repeat the header, as joined files do."""
-    # Numeric columns go first: they rule most rows out at little cost.
-    columns = sorted(raw.frame.items(), key=lambda column: column[1].dtype.kind not in "biuf")
-    rows = len(raw.frame)
-    empty, repeated = np.ones(rows, bool), np.ones(rows, bool)
-    for header, cells in columns:
-        if empty.any():
-            empty &= is_blank(cells)
-        if cells.dtype.kind in "biuf":
-            repeated[:] = False
-        elif repeated.any():
-            repeated &= cells.isin([header]).to_numpy()
-    if (kept := ~(empty | repeated)).all():
-        return
-    empty[rows - kept[::-1].argmax() :] = False  # those at the end are not worth a notice
-    for dropped, kind in ((empty, "empty row"), (repeated, "repeated header")):
-        if dropped.any():
-            numbers = listed(raw.frame.index[dropped], 8)
-            raw.notices.append(f"Dropped {counted(int(dropped.sum()), kind)}: {numbers}.")
-    raw.frame = raw.frame.loc[kept]
-
-
-def _drop_total(raw: RawTable) -> None:
-    """A spreadsheet's last row may sum up the others."""
-    labels = raw.frame.iloc[-2:, :1].to_numpy().ravel()
-    if [bool(_TOTAL.fullmatch(str(label).strip())) for label in labels] == [False, True]:
-        raw.notices.append(f"Dropped row {raw.frame.index[-1]}, {quoted(labels[1])}, as a summary.")
-        raw.frame = raw.frame.iloc[:-1]
+def _arrange(raw: RawTable, options: ReadOptions, label: str | None) -> None:
+    """Make the frame a long table of the wanted rows, still under the source's own headers."""
+    if raw.typed:
+        trim(raw, options)
+    if options.wide and len(raw.frame):
+        stack_wide(raw, options)
+    name_columns(raw, options)
+    if not len(raw.frame):
+        raise InputError(
+            f"{raw.origin} has no rows of data. Put a row for each condition or trial."
+        )
+    _fill(raw, options)
+    if label is not None:
+        label_rows(raw, label, options)
+    if options.where or options.recode:
+        select_and_recode(raw, options)
 
 
 def _fill(raw: RawTable, options: ReadOptions) -> None:
@@ -154,7 +121,7 @@ def _further_columns(columns: Columns, kept: set[str], read: Container[str]) -> 
             raise lookalike_error(raw.origin, header, "seems to hold attention", "attention")
         # A column that was passed over must not be taken for the standard one later.
         if header in read or ((column := recognize(header)) and _would_be_taken(column, columns)):
-            name = header + _PASSED_OVER
+            name = header + PASSED_OVER
         further[name] = values = _numbers_or_text(cells, columns)
         if header not in kept | raw.expected and _varies(values):
             varying.append(header)

@@ -1,9 +1,9 @@
 """The stimulus and attention columns, with every default filled in."""
 
 import numpy as np
-from jaxtyping import Int
 
-from attnfit.data.cells import AWAY, BLANK, UNKNOWN, parse_attention
+from attnfit.data.attention import read_attention
+from attnfit.data.cells import AWAY
 from attnfit.data.columns import Columns
 from attnfit.data.headers import STIMULUS
 from attnfit.data.raw import counted, quoted
@@ -26,7 +26,7 @@ def read_conditions(columns: Columns) -> dict[str, np.ndarray]:
                 f"{quoted(header)} stays within 0 to 1, so there 1 is read as 100%. If it is in "
                 "percent too, end its header with (%)."
             )
-    read["attention"] = attention = _attention(columns, n_stimuli)
+    read["attention"] = attention = read_attention(columns, n_stimuli)
 
     region = np.zeros(len(columns))
     for number in range(1, n_stimuli + 1):
@@ -120,22 +120,3 @@ def _hole(columns: Columns, number: int, read: dict[str, np.ndarray]) -> np.ndar
 
 def _constant(value: float, rows: int) -> np.ndarray:
     return np.full(rows, value) if value else np.zeros(rows)  # zeros take no memory until written
-
-
-def _attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]:
-    if "attention" not in columns:
-        return np.zeros(len(columns), int)
-    attention = parse_attention(columns.cells("attention"))
-    remedy = "Write away, in, or the number of the attended stimulus."
-    columns.refuse(attention == UNKNOWN, "attention", f"does not say where attention is. {remedy}")
-    columns.refuse(
-        attention > n_stimuli,
-        "attention",
-        f"names a stimulus that the table lacks: it describes {n_stimuli}. {remedy}",
-    )
-    if (blank := attention == BLANK).any():
-        # Beside rows that say "away", a blank is more likely an omission or a ditto.
-        if (attention == AWAY).any():
-            columns.refuse(blank, "attention", f"does not say where attention is. {remedy}")
-        columns.note(f"Attention is blank in {counted(int(blank.sum()), 'row')}, taken as away.")
-    return np.maximum(attention, AWAY).astype(int)

@@ -1,5 +1,6 @@
 """One experiment, after reading: checked, with standard names and every default filled in."""
 
+import shlex
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -8,12 +9,17 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from attnfit.data.cells import compact
+from attnfit.data.options import as_flags
+from attnfit.data.raw import UnsaidError
 from attnfit.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from attnfit.data.conditions import Conditions
 
 TIMING = ("time", "bin_ms", "stimulus_ms")
+PASSED_OVER = " as given"
+"""Ends the name of a further column whose header is a standard one."""
 TIME_NOTICE = "The table is read as time courses:"
 
 
@@ -50,8 +56,8 @@ class Table:
     """Neurons that the source names but whose responses are all blank."""
     has_annuli: bool = False
     is_time_course: bool = False
-    time_fault: str = ""
-    """Why the bins are unusable. It is raised on use, since a model may read `time` its own way."""
+    doubts: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By header, what stops a model from being run, unless it reads that column in its own way."""
     reading: Mapping[str, Any] = field(default_factory=dict)
     """The `files` that were read, and the `options` of `read_table` that were given."""
 
@@ -91,6 +97,13 @@ class Table:
         """The standard columns that tell one mean response from another."""
         return [*self.series_columns, *(["time", "bin_ms"] if self.is_time_course else [])]
 
+    @property
+    def further_columns(self) -> list[str]:
+        """The file's other columns, which the built-in models do not read."""
+        responses = ("count", "duration") if "count" in self.frame else ("rate", "sem", "n_trials")
+        standard = {"neuron", *self.condition_columns, *responses}
+        return [str(name) for name in self.frame.columns if name not in standard]
+
     def __len__(self) -> int:
         return len(self.frame)
 
@@ -108,20 +121,51 @@ class Table:
             if header in columns and header not in frame and name.startswith(("inner_", *timing)):
                 scale = 1000 if name in timing and self.units.get(name) == "s" else 1
                 frame = frame.assign(**{header: frame[name] / scale})
-        if not (timing and {"time", self.headers.get("time")} & set(columns)):
-            return self if frame is self.frame else replace(self, frame=frame)
+        own_time = timing and {"time", self.headers.get("time")} & set(columns)
+        settled = {*columns, self.headers.get("time") if own_time else None}
+        doubts = {header: doubt for header, doubt in self.doubts.items() if header not in settled}
+        if not own_time:
+            same = frame is self.frame and len(doubts) == len(self.doubts)
+            return self if same else replace(self, frame=frame, doubts=doubts)
         unread = [n for n in TIMING if n not in columns and self.headers.get(n) != n]
         return replace(
             self,
             frame=frame.drop(columns=unread),
             notices=tuple(n for n in self.notices if not n.startswith(TIME_NOTICE)),
             is_time_course=False,
-            time_fault="",
+            doubts=doubts,
         )
 
-    def check_bins(self) -> None:
-        if self.time_fault:
-            raise InputError(self.time_fault)
+    def check(self) -> None:
+        """Raise for the first of the `doubts`."""
+        for doubt in self.doubts.values():
+            raise self._unsaid(doubt["message"], doubt["guess"])
+
+    def no_responses(self) -> UnsaidError:
+        """The error for a fit of a table without responses."""
+        guess = self.reading.get("guess", {})
+        return self._unsaid(
+            f"{self.name} has no column of responses. Add 'rate', or 'count' and 'duration', or "
+            f"say where they are, as in {shlex.join(as_flags(guess)) or '--column rate=HEADER'}.",
+            guess,
+        )
+
+    def _unsaid(self, message: str, guess: Mapping[str, Any]) -> UnsaidError:
+        error = UnsaidError(message, guess)
+        error.reading = self.reading
+        return error
+
+    def column_named(self, name: str) -> str:
+        """The column of `frame` that a user means, by its name here or by the file's header."""
+        keys = {str(c): {compact(str(c)), compact(self.headers.get(c, c))} for c in self.frame}
+        given = [key for key in keys if key.endswith(PASSED_OVER)]
+        wanted = {compact(name), compact(self.headers.get(name, name))}
+        if name in self.further_columns:
+            return name
+        for column in [*given, *([name] if name in keys else []), *keys]:
+            if keys[column] & wanted:
+                return column
+        raise unknown(f"column of {self.name}", name, keys)
 
     def numbers(self, column: str) -> Float[np.ndarray, " rows"]:
         """A column that a model asks for, which must hold a finite number in every row."""
@@ -142,7 +186,7 @@ class Table:
 
         if (own := self.for_columns(extra)) is not self:
             return own.conditions(extra)
-        self.check_bins()
+        self.check()
         numbers = np.arange(1, self.n_stimuli + 1)
 
         def per_stimulus(name: str) -> Float[np.ndarray, "rows stimuli"]:

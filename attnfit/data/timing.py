@@ -10,20 +10,21 @@ from attnfit.data import limits
 from attnfit.data.cells import parse_numbers
 from attnfit.data.columns import Columns
 from attnfit.data.headers import Column, recognize_timing
-from attnfit.data.raw import quoted
+from attnfit.data.raw import UnsaidError, quoted
 from attnfit.data.table import TIME_NOTICE
 
 Rows = Float[np.ndarray, " rows"]
 
 _SLACK = 0.1  # of a bin's width, since centres are often rounded
-_SECONDS_BELOW = 20
+SECONDS_BELOW = 20
+"""Times that reach no further are hardly milliseconds."""
 
 
 @dataclass(frozen=True)
 class Timing:
     columns: dict[str, Rows]
     """`time`, `bin_ms` and `stimulus_ms`; none unless the table holds time courses."""
-    fault: str = ""
+    doubt: UnsaidError | None = None
 
 
 class _Bins:
@@ -32,8 +33,8 @@ class _Bins:
     def __init__(
         self, time: Rows, neuron: Int[np.ndarray, " rows"], conditions: list[np.ndarray]
     ) -> None:
-        series = _combined([neuron, *conditions])
-        self.of_row = _combined([series, time])
+        series = combined([neuron, *conditions])
+        self.of_row = combined([series, time])
         first = np.empty(self.of_row.max() + 1, int)
         first[self.of_row] = np.arange(len(time))
         self.rows = first[np.lexsort((time[first], series[first]))]
@@ -58,8 +59,8 @@ class _Bins:
         return np.asarray(by_neuron.reindex(range(self.neuron.max() + 1)).fillna(by_neuron.min()))
 
 
-def _combined(columns: list[np.ndarray]) -> Int[np.ndarray, " rows"]:
-    """Equal for rows that are equal in every column."""
+def combined(columns: list[np.ndarray]) -> Int[np.ndarray, " rows"]:
+    """Equal for rows that are equal in every column, and counting up as they first appear."""
     key = np.zeros(len(columns[0]), np.int64)
     for values in columns:
         if not (values == values[0]).all():
@@ -111,7 +112,9 @@ def read_timing(
         + ("" if stated else f" If these are not bins, add --keep {quoted(found['time'].header)}.")
     )
     timing = {"time": time, "bin_ms": width, "stimulus_ms": shown}
-    return Timing(timing, _fault(columns, time, width, end, bins))
+    fault = _fault(columns, time, width, end, bins)
+    guess = {"columns": {"time_s": found["time"].header}} if "like seconds" in fault else {}
+    return Timing(timing, UnsaidError(fault, guess) if fault else None)
 
 
 def _may_be_bins(columns: Columns, column: Column) -> bool:
@@ -123,7 +126,7 @@ def _may_be_bins(columns: Columns, column: Column) -> bool:
     if not np.isfinite(time := parsed.values).all() or parsed.percent.any():
         return False
     latest = np.abs(time).max() * (1000 if column.unit == "s" else 1)
-    numbering = latest <= _SECONDS_BELOW and time.min() >= 0 and (time == np.rint(time)).all()
+    numbering = latest <= SECONDS_BELOW and time.min() >= 0 and (time == np.rint(time)).all()
     return latest <= limits.MAX_TIME_MS and not numbering
 
 
@@ -167,7 +170,7 @@ def _fault(columns: Columns, time: Rows, width: Rows, end: float, bins: _Bins | 
     header, latest = columns.found["time"].header, max(time.max(), -time.min())
     where = f"{columns.raw.origin}, column {quoted(header)}"
     otherwise = "" if bins is None else f" If these are not bins, add --keep {quoted(header)}."
-    if latest < _SECONDS_BELOW and not columns.found["time"].unit:
+    if latest < SECONDS_BELOW and not (columns.found["time"].unit or columns.raw.binned):
         return (
             f"{where}: the times only reach {latest:g}, so they look like seconds, and time is in "
             f"ms. Say which with --column {quoted(f'time_s={header}')} or "

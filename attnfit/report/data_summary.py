@@ -24,9 +24,10 @@ def headline(table: Table, neurons: list[Neuron]) -> str:
         return f"{start} without responses, {stimuli}. It can be simulated, but not fitted."
     sizes = [len(neuron) for neuron in neurons if len(neuron)]
     fewest = f"{min(sizes)} to " if min(sizes) < max(sizes) else ""
+    bins = " in time bins" if table.is_time_course else ""
     each = " each" if neurons[1:] else ""
     return (
-        f"{start} of {_responses(table, neurons)}, {stimuli}, {counted(len(neurons), 'neuron')} "
+        f"{start} of {_responses(table, neurons)}{bins}, {stimuli}, {counted(len(neurons), 'neuron')} "
         f"with {fewest}{counted(max(sizes), 'condition')}{each}."
     )
 
@@ -104,6 +105,7 @@ def as_json(table: Table, neurons: list[Neuron]) -> dict[str, Any]:
         "neurons": [{"neuron": neuron.name, "conditions": len(neuron)} for neuron in neurons],
         "notices": table.notices,
         "provenance": table.provenance,
+        "reading": table.reading,
     }
 
 

@@ -111,7 +111,7 @@ def test_ordinary_columns_are_kept_and_reported():
     ("source", "words"),
     [
         ({"cue": ["attended", "ignored"], "rate": 1}, "--column 'attention=cue'"),
-        ({"contrast": 1, "attended": [5], "unattended": [3]}, "Stack them"),
+        ({"contrast": 1, "attended": [5], "unattended": [3]}, "--wide attention"),
         ({"attention": ["in", "left"]}, "row 2, column 'attention': 'left'"),
         ({"attention": [1, 2]}, "names a stimulus that the table lacks"),
         ({"attention": ["in", None, "away"]}, "row 2, column 'attention': a blank"),

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,9 +13,17 @@ import pandas as pd
 from attnfit.data import limits
 from attnfit.data.cells import decimal_marks, is_number
 from attnfit.data.formats import digitizer
-from attnfit.data.formats.grid import SAMPLE_ROWS, Header, find_header_row
+from attnfit.data.formats.grid import (
+    SAMPLE_ROWS,
+    Header,
+    block_of,
+    columns_text,
+    find_header_row,
+    table_of_matrix,
+    table_of_rows,
+)
 from attnfit.data.formats.text import open_text
-from attnfit.data.headers import match_headers, no_known_column
+from attnfit.data.headers import no_known_column, recognize, standard_name
 from attnfit.data.options import ReadOptions
 from attnfit.data.raw import RawTable, counted, listed
 from attnfit.errors import InputError
@@ -33,14 +40,16 @@ class _Layout:
     sample: list[list[str]]
 
 
-def read_delimited(path: Path, options: ReadOptions) -> RawTable:
+def read(path: Path, options: ReadOptions) -> RawTable:
     origin, notices = str(path), []
     with open_text(path, options.encoding, notices) as file:
         lines = io.StringIO(file.read(2**18)).readlines()[: 2 * SAMPLE_ROWS]
         if not any(line.strip() for line in lines):
             raise InputError(f"{origin} is empty. Put a header, then a row for each condition.")
         layout = _find_layout(lines, options)
-        if digitizer.is_export(lines, options, has_header=layout is not None):
+        if options.cells or options.array:
+            raw = _read_block(file, _likely_delimiter(lines), origin, options)
+        elif digitizer.is_export(lines, options, has_header=layout is not None):
             limits.check_bytes(path.stat().st_size, origin, figure=True)
             file.seek(0)
             raw = digitizer.read_export(file.readlines(), origin, options)
@@ -48,15 +57,42 @@ def read_delimited(path: Path, options: ReadOptions) -> RawTable:
             raw = _read_rows(file, layout, origin, options)
         else:
             first = next(line for line in lines if line.strip())
-            raise no_known_column(origin, re.split(r"[,;\t|]", first.strip()), options)
+            raise no_known_column(origin, next(_split([first], _likely_delimiter(lines))), options)
     raw.notices[:0] = notices
+    raw.used.add("encoding")
     return raw
 
 
+def contents(path: Path, options: ReadOptions) -> list[str]:
+    with open_text(path, options.encoding, []) as file:
+        lines = io.StringIO(file.read(2**18)).readlines()[:2000]
+    return columns_text(list(_split(lines, _likely_delimiter(lines))))
+
+
+def _likely_delimiter(lines: list[str]) -> str:
+    """The mark that splits most lines. Commas lose a tie, since they may be decimal."""
+    counts = {mark: sum(mark in line for line in lines) for mark in "\t;|,"}
+    return max(counts, key=lambda mark: counts[mark]) if any(counts.values()) else " "
+
+
+def _read_block(
+    file: io.TextIOWrapper, delimiter: str, origin: str, options: ReadOptions
+) -> RawTable:
+    file.seek(0)
+    block = block_of(options)
+    rows = list(block.cut(_split(file, delimiter)))
+    if options.array:
+        return table_of_matrix(rows, block, origin, options)
+    if not (header := find_header_row(rows, options)):
+        raise no_known_column(origin, [cell for row in rows[:1] for cell in row if cell], options)
+    return table_of_rows(rows[header.end :], header, block, origin)
+
+
 def _find_layout(lines: list[str], options: ReadOptions) -> _Layout | None:
-    def merit(layout: _Layout) -> tuple[bool, int, int]:
+    def merit(layout: _Layout) -> tuple[bool, int, int, bool]:
         width = len(layout.header.names)
-        return width > 1, layout.header.known, sum(len(row) >= width for row in layout.sample)
+        whole = sum(len(row) >= width for row in layout.sample)
+        return width > 1, layout.header.known, whole, layout.delimiter != "," and bool(options.wide)
 
     layouts = [found for mark in ",;\t|" if (found := _try_delimiter(lines, mark, options))]
     best = max(layouts, key=merit, default=None)
@@ -94,9 +130,9 @@ def _read_rows(
     if _has_row_names(layout):
         names = ["", *names]
     limits.check_shape(1, len(names), origin)
-    found = match_headers(list(dict.fromkeys(filter(None, names))), options, origin)
-    neuron = names.index(found.pop("neuron").header) if "neuron" in found else None
-    numeric = {names.index(column.header) for column in found.values()}
+    meanings = {standard_name(name, options): place for place, name in enumerate(names)}
+    neuron = meanings.pop("neuron", None)
+    numeric = {place for name, place in meanings.items() if options.wide or recognize(name)}
     marks = decimal_marks(
         cell for row in layout.sample for i, cell in enumerate(row) if i in numeric
     )
@@ -104,7 +140,7 @@ def _read_rows(
 
     # Under mixed decimal marks, each column stays text and is judged by itself.
     as_text = {neuron, *(numeric if len(marks) > 1 else ())} - {None}
-    types: Any = dict.fromkeys(as_text, object) | dict.fromkeys(_word_columns(layout), "category")
+    types: Any = dict.fromkeys(as_text, object) | _word_columns(layout)
     width = max([len(names), *map(len, layout.sample)])
     _rewind(file, layout)
     try:
@@ -133,17 +169,18 @@ def _read_rows(
         notices += _check_widths(file, layout, len(names), origin)
     frame = frame.iloc[:, : len(names)].set_axis(names, axis="columns")
     frame.index = pd.RangeIndex(len(frame)) + layout.header.end + 1
-    return RawTable(frame, origin, notices, decimal, typed=True)
+    return RawTable(frame, origin, notices, decimal, typed=True, header_row=layout.header.first + 1)
 
 
-def _word_columns(layout: _Layout) -> list[int]:
+def _word_columns(layout: _Layout) -> dict[int, str]:
     """Columns of a few repeated words, which are quickest to read as categories."""
-    return [
-        place
+    return {
+        # As categories, `true` and `TRUE` would lose their spelling.
+        place: "object" if {word.lower() for word in words} <= {"true", "false"} else "category"
         for place, cells in enumerate(zip(*layout.sample, strict=False))
         if 2 * len(words := set(cells) - set(_MISSING)) < len(cells)
         and not all(map(is_number, words))
-    ]
+    }
 
 
 def _rewind(file: io.TextIOWrapper, layout: _Layout) -> None:

@@ -4,7 +4,7 @@ import json
 import re
 import tarfile
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import dropwhile
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,11 @@ import pandas as pd
 
 from attnfit.data import limits
 from attnfit.data.cells import attention_code, is_number
+from attnfit.data.formats.error_bars import add_errors, centre_group
 from attnfit.data.formats.text import open_text
 from attnfit.data.headers import recognize
 from attnfit.data.options import ReadOptions
-from attnfit.data.raw import RawTable, listed, printable, quoted
+from attnfit.data.raw import RawTable, UnsaidError, counted, listed, printable, quoted
 from attnfit.errors import InputError, unknown
 
 _AXIS_NAMES = re.compile(r'[ "]*(?:x|label)[ "]*([,;\t])(?:\W|x|y|label|value)+', re.IGNORECASE)
@@ -26,11 +27,14 @@ _AXIS_NAMES = re.compile(r'[ "]*(?:x|label)[ "]*([,;\t])(?:\W|x|y|label|value)+'
 class _Series:
     name: str
     points: list[list[Any]]
+    ends: list[list[list[Any]]] = field(default_factory=list)
+    """For each point, the others of its tuple, which are the ends of its error bars."""
+    end_names: list[str] = field(default_factory=list)
 
 
 def is_export(lines: list[str], options: ReadOptions, has_header: bool) -> bool:
     """Whether a text file is "export all data", or one series' two columns without a header."""
-    if options.columns:
+    if options.columns or options.wide:
         return False
     if any(map(_AXIS_NAMES.fullmatch, lines)):
         return True
@@ -80,22 +84,34 @@ def read_export(lines: list[str], origin: str, options: ReadOptions) -> RawTable
     return _table(series, origin, options)
 
 
-def read_project(path: Path, options: ReadOptions) -> RawTable:
+def read(path: Path, options: ReadOptions) -> RawTable:
     notices: list[str] = []
-    limits.check_bytes(path.stat().st_size, str(path), figure=True)
-    with open_text(path, options.encoding, notices) as file:
-        raw = _table(_project_series(file.read(), str(path)), str(path), options)
+    raw = _table(_project_series(_project(path, options, notices), str(path)), str(path), options)
     raw.notices[:0] = notices
+    raw.used.add("encoding")
     return raw
 
 
-def read_archive(path: Path, options: ReadOptions) -> RawTable:
+def contents(path: Path, options: ReadOptions) -> list[str]:
+    return [
+        f"series {number}, {quoted(one.name)}: {counted(len(one.points), 'point')}"
+        for number, one in enumerate(_project_series(_project(path, options, []), ""), start=1)
+    ]
+
+
+def _project(path: Path, options: ReadOptions, notices: list[str]) -> str | bytes:
+    with path.open("rb") as file:
+        is_archive = file.read(262)[257:] == b"ustar"
+    if not is_archive:
+        limits.check_bytes(path.stat().st_size, str(path), figure=True)
+        with open_text(path, options.encoding, notices) as text:
+            return text.read()
     with tarfile.open(path, "r:") as archive:
         for member in archive:
             if member.isfile() and member.name.rpartition("/")[2] == "wpd.json":
                 limits.check_bytes(member.size, str(path), figure=True)
                 if file := archive.extractfile(member):
-                    return _table(_project_series(file.read(), str(path)), str(path), options)
+                    return file.read()
     raise InputError(
         f"{path} holds no wpd.json, so it is not a WebPlotDigitizer project. Unpack it."
     )
@@ -110,15 +126,29 @@ def _project_series(text: str | bytes, origin: str) -> list[_Series]:
         ) from None
     try:
         datasets = project["wpd"]["dataSeries"] if "wpd" in project else project["datasetColl"]
-        return [
-            _Series(str(dataset["name"]), [_point(point) for point in dataset["data"]])
-            for dataset in datasets
-        ]
+        return [_dataset(dataset, origin) for dataset in datasets]
     except (KeyError, TypeError, AttributeError):
         raise InputError(
             f"{origin} is not a WebPlotDigitizer project: it lacks 'datasetColl' with named "
             "series of points. Save any other table as CSV."
         ) from None
+
+
+def _dataset(dataset: dict[str, Any], origin: str) -> _Series:
+    name, groups = str(dataset["name"]), [str(group) for group in dataset.get("groupNames") or ()]
+    centre, tuples = centre_group(groups), {}
+    for number, point in enumerate(dataset["data"]):
+        alone = point.get("tuple") in (None, -1)
+        key, group = (f"alone {number}", centre) if alone else (point["tuple"], point["group"])
+        tuples.setdefault(key, {})[group] = _point(point)
+    if any(centre not in members for members in tuples.values()):
+        raise InputError(
+            f"{origin}: the series {quoted(name)} has an error bar without its point. Add the "
+            "point, or delete the bar, and save the project again."
+        )
+    points = [members.pop(centre) for members in tuples.values()]
+    ends = [list(members.values()) for members in tuples.values()]
+    return _Series(name, points, ends, groups[:centre] + groups[centre + 1 :])
 
 
 def _point(point: dict[str, Any]) -> list[Any]:
@@ -135,14 +165,21 @@ def _table(series: list[_Series], origin: str, options: ReadOptions) -> RawTable
         raise InputError(f"{origin} holds no digitized points. Add some, and save it again.")
     if len(options.axes) != 2 or len(set(options.axes)) != 2:
         more = f", and what each series is, as in {_example(drawn[0])}" if drawn[1:] else ""
-        raise InputError(
+        raise UnsaidError(
             f"{origin} holds digitized points (series {listed(one.name for one in drawn)}), but "
-            f"no column names. Say what the two axes are, as in --axes contrast,rate{more}."
+            f"no column names. Say what the two axes are, as in --axes contrast,rate{more}.",
+            {
+                "axes": [
+                    "contrast" if is_number(next(iter(drawn[0].points[0]), 0)) else "bar",
+                    "rate",
+                ]
+            },
+            "The file does not say what its axes are.",
         )
     chosen = _choose(series, origin, options) or [(one, {}) for one in drawn]
-    frames, described = [], []
+    frames, described, notices = [], [], []
     for one, stated in chosen:
-        if not one.points or any(len(point) != 2 for point in one.points):
+        if not _is_flat(one):
             raise InputError(
                 f"{origin}: the series {quoted(one.name)} lacks an x and a y for each point. "
                 "Calibrate its axes as a 2D or bar plot, or choose others with --series."
@@ -152,23 +189,32 @@ def _table(series: list[_Series], origin: str, options: ReadOptions) -> RawTable
         if repeated := set(conditions) & set(options.axes):
             raise InputError(f"{listed(repeated)} is in both --axes and --series. Keep one.")
         if not options.series and chosen[1:] and (not conditions or conditions in described):
-            raise InputError(
+            raise UnsaidError(
                 f"{origin} does not say how its series differ: {listed(s.name for s in drawn)}. "
-                f"Name each one to read, with its conditions, as in {_example(one)}."
+                f"Name each one to read, with its conditions, as in {_example(one)}.",
+                {"series": {n: {"neuron": n} for n, s in enumerate(series, 1) if _is_flat(s)}},
+                "It takes each series for a neuron.",
             )
         described.append(conditions)
         frame = pd.DataFrame(one.points, columns=list(options.axes), dtype=object)
+        notices += add_errors(frame, one.ends, one.end_names, one.name)
         frame = frame.assign(**{"series": one.name} | conditions)
         frame.index = pd.Index([f"{n + 1} of {printable(one.name)}" for n in range(len(frame))])
         frames.append(frame)
-    notices = [
+    notices += [
         f"The series {quoted(one.name)} is read as {listed(f'{k}={v}' for k, v in said.items())}."
         for (one, _), said in zip(chosen, described, strict=True)
         if said
     ]
     if unread := [one.name for one in drawn if all(one is not read for read, _ in chosen)]:
         notices.append(f"Left out, as --series does not name them: {listed(unread)}.")
-    return RawTable(pd.concat(frames), origin, notices, digitized=True, expected={"series"})
+    raw = RawTable(pd.concat(frames), origin, notices, digitized=True, expected={"series"})
+    raw.used |= {"axes", "series"}
+    return raw
+
+
+def _is_flat(series: _Series) -> bool:
+    return {len(point) for point in series.points} == {2}
 
 
 def _example(series: _Series) -> str:

@@ -1,53 +1,97 @@
 """Excel workbooks, through openpyxl."""
 
+import io
 import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from decimal import Decimal
 from functools import cache
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import openpyxl
-import pandas as pd
-from openpyxl.utils import range_boundaries
+from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
-from attnfit.data import limits
-from attnfit.data.formats.grid import SAMPLE_ROWS, Header, find_header_row
+from attnfit.data.formats.grid import (
+    SAMPLE_ROWS,
+    Block,
+    Header,
+    block_of,
+    columns_text,
+    find_header_row,
+    table_of_matrix,
+    table_of_rows,
+)
 from attnfit.data.headers import no_known_column
 from attnfit.data.options import ReadOptions
-from attnfit.data.raw import RawTable, listed, quoted
+from attnfit.data.raw import RawTable, counted, listed, quoted
+from attnfit.data.sheets import column_letters
 from attnfit.errors import InputError, unknown
 
 _EXCEL_ROWS = 2**20
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_HIDDEN = re.compile(rb'<(?:\w+:)?(?:row|col) [^<>]*\b(?:hidden="(?:1|true)"|ht="0")[^<>]*>')
+_PLACE = re.compile(rb' (r|min|max)="(\d+)"')
+_STRICT = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
+_TRANSITIONAL = rb"http://schemas.openxmlformats.org/\1/2006/"
 _UNCOMPUTED = re.compile(
     rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
 )
 
 
-def read_workbook(path: Path, options: ReadOptions) -> RawTable:
-    with zipfile.ZipFile(path) as archive:
-        limits.check_bytes(sum(member.file_size for member in archive.infolist()), str(path))
-        if "xl/workbook.xml" not in archive.namelist():
-            raise InputError(
-                f"{path} is not an xlsx workbook. Unpack it, or save the table as xlsx or CSV."
-            )
+def read(path: Path, options: ReadOptions) -> RawTable:
+    block = block_of(options)
+    with _open(path) as book:
+        sheet, header, notices = _choose_sheet(book.worksheets, block, str(path), options)
+        origin = f"{path}, sheet {quoted(sheet.title)}"
+        merged, hidden = _survey(sheet, block, origin)
+        rows = list(islice(block.cut(_rows(sheet)), header.end, None))
+    if options.array:
+        raw = table_of_matrix(rows, block, origin, options)
+    else:
+        _spread_merged(rows, merged, block.top + header.end, block)
+        raw = table_of_rows(rows, header, block, origin)
+    raw.notices[:0] = notices + _hidden_notices(rows, hidden, block.top + header.end)
+    raw.used.add("sheet")
+    return raw
+
+
+def contents(path: Path, options: ReadOptions) -> list[str]:
+    lines = []
+    with _open(path) as book:
+        for sheet in book.worksheets:
+            rows = list(islice(_rows(sheet), SAMPLE_ROWS))
+            state = "" if sheet.sheet_state == "visible" else ", hidden"
+            lines.append(f"sheet {quoted(sheet.title)}{state}{'' if any(rows) else ', empty'}")
+            lines += [f"  {line}" for line in columns_text(rows)[:12]] if any(rows) else []
+    return lines
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles and extensions it skips
-        with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-            sheet, header, notices = _choose_sheet(book.worksheets, str(path), options)
-            origin = f"{path}, sheet {quoted(sheet.title)}"
-            return RawTable(
-                _cells(sheet, header, origin), origin, notices + header.notices, typed=True
-            )
+        usual = _from_strict(file) or file
+        with closing(openpyxl.load_workbook(usual, read_only=True, data_only=True)) as book:
+            yield book
+
+
+def _from_strict(file: IO[bytes]) -> io.BytesIO | None:
+    """Excel's Strict format has other namespaces, in which openpyxl finds no sheets."""
+    with zipfile.ZipFile(file) as strict:
+        if not _STRICT.search(strict.read("xl/workbook.xml")):
+            return None
+        with zipfile.ZipFile(copy := io.BytesIO(), "w") as usual:
+            for name in strict.namelist():
+                usual.writestr(name, _STRICT.sub(_TRANSITIONAL, strict.read(name)))
+    return copy
 
 
 def _choose_sheet(
-    sheets: list[Any], origin: str, options: ReadOptions
+    sheets: list[Any], block: Block, origin: str, options: ReadOptions
 ) -> tuple[Any, Header, list[str]]:
     if options.sheet is None:
         sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
@@ -57,14 +101,14 @@ def _choose_sheet(
         if not named and not (wanted.isdecimal() and 1 <= int(wanted) <= len(sheets)):
             raise unknown(f"sheet of {origin}", wanted, (sheet.title for sheet in sheets))
         sheets = named or [sheets[int(wanted) - 1]]
-    samples = [list(islice(_rows(sheet), SAMPLE_ROWS)) for sheet in sheets]
+    samples = [list(islice(block.cut(_rows(sheet)), SAMPLE_ROWS)) for sheet in sheets]
     tables = [
         (sheet, header)
         for sheet, sample in zip(sheets, samples, strict=True)
-        if (header := find_header_row(sample, options))
+        if (header := _header(sample, options))
     ]
     if not tables:
-        first = next((row for sample in samples for row in sample if row), [])
+        first = next((row for sample in samples for row in sample if any(row)), [])
         raise no_known_column(origin, [str(cell) for cell in first if cell is not None], options)
     # A lone word such as "Neuron" on a sheet of notes is no table.
     (sheet, header), *others = [table for table in tables if table[1].known > 1] or tables
@@ -73,6 +117,12 @@ def _choose_sheet(
         f"{listed(other.title for other, _ in others)}."
     )
     return sheet, header, [notice] if others else []
+
+
+def _header(rows: list[list[Any]], options: ReadOptions) -> Header | None:
+    if options.array:  # bare numbers have none
+        return Header([], 0, 0, 0) if any(map(any, rows)) else None
+    return find_header_row(rows, options)
 
 
 def _rows(sheet: Any) -> Iterator[list[Any]]:
@@ -97,35 +147,50 @@ def _shows_percent(number_format: str) -> bool:
     return "%" in re.sub(r'"[^"]*"|\\.', "", number_format)
 
 
-def _cells(sheet: Any, header: Header, origin: str) -> pd.DataFrame:
-    merged = _merged_ranges(sheet, origin)
-    rows = list(islice(_rows(sheet), header.end, None))
-    width = max([len(header.names), *map(len, rows)])
-    limits.check_shape(len(rows), width, origin)
-    for row in rows:
-        row.extend([None] * (width - len(row)))
-    # A cell merged down a column, such as one neuron's name, holds for each of its rows.
+def _spread_merged(rows: list[list[Any]], merged: set[Any], above: int, block: Block) -> None:
+    """A cell merged down a column, such as one neuron's name, holds for each of its rows."""
     for column, top, _, bottom in merged:
-        if top > header.end and column <= width:
-            spanned = rows[top - header.end - 1 : bottom - header.end]
+        spanned = rows[top - above - 1 : bottom - above] if top > above else []
+        if spanned and block.holds(top - 1, column - 1) and column <= len(spanned[0]):
             for row in spanned[1:]:
+                row.extend([None] * (column - len(row)))
                 row[column - 1] = spanned[0][column - 1]
-    names = header.names + [""] * (width - len(header.names))
-    index = pd.RangeIndex(len(rows)) + header.end + 1
-    return pd.DataFrame(rows, index, names, dtype=object).infer_objects()
 
 
-def _merged_ranges(sheet: Any, origin: str) -> set[Any]:
-    """Also refuses formulas without results. openpyxl's streaming reader reports neither."""
-    merged, tail = set(), b""
+def _survey(sheet: Any, block: Block, origin: str) -> tuple[set[Any], set[bytes]]:
+    """Merged ranges, and the tags of hidden rows and columns. Formulas need saved results.
+
+    openpyxl's streaming reader reports none of these.
+    """
+    merged, hidden, tail = set(), set(), b""
     with sheet._get_source() as xml:
         while chunk := xml.read(2**20):
             text = tail + chunk
-            if formula := _UNCOMPUTED.search(text):
-                raise InputError(
-                    f"{origin}, cell {formula[1].decode()}: a formula was saved without its "
-                    "result. Open the workbook in a spreadsheet program, and save it again."
-                )
+            for cell in map(bytes.decode, _UNCOMPUTED.findall(text)):
+                if block.holds(*(place - 1 for place in coordinate_to_tuple(cell))):
+                    raise InputError(
+                        f"{origin}, cell {cell}: a formula was saved without its result. Open the "
+                        "workbook in a spreadsheet program, and save it again."
+                    )
             merged.update(range_boundaries(cells.decode()) for cells in _MERGED.findall(text))
+            hidden.update(_HIDDEN.findall(text))
             tail = text[-10_000:]
-    return merged
+    return merged, hidden
+
+
+def _hidden_notices(rows: list[list[Any]], tags: set[bytes], above: int) -> list[str]:
+    found = [{k.decode(): int(v) for k, v in _PLACE.findall(tag)} for tag in tags]
+    numbers = sorted(tag["r"] for tag in found if 0 < tag.get("r", 0) - above <= len(rows))
+    numbers = [n for n in numbers if any(cell is not None for cell in rows[n - above - 1])]
+    spans = [range(tag["min"] - 1, tag["max"]) for tag in found if "min" in tag]
+    filled = {place for row in rows[:SAMPLE_ROWS] for place, cell in enumerate(row) if cell}
+    letters = [column_letters(p) for p in sorted(filled) if any(p in span for span in spans)]
+    return [
+        f"The sheet hides or filters out {counted(len(which), noun)}, read all the same: "
+        f"{listed(which, 8)}. {remedy}"
+        for which, noun, remedy in (
+            (numbers, "row", "To leave rows out, delete them or use --where."),
+            (letters, "column", "To leave columns out, delete them or use --cells."),
+        )
+        if which
+    ]

@@ -1,13 +1,11 @@
-"""MATLAB files: named vectors, a struct of them, or an array of structs with one per row.
-
-SciPy reads versions 5 to 7, and h5py reads version 7.3, which is HDF5.
-"""
+"""MATLAB files as variables. SciPy reads versions 5 to 7, and h5py reads 7.3, which is HDF5."""
 
 import math
 import struct
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,59 +13,38 @@ import h5py
 import numpy as np
 
 from attnfit.data import limits
-from attnfit.data.formats.vectors import Vector, as_vector, describe_matrix, table_of_vectors
-from attnfit.data.headers import count_known, no_known_column
+from attnfit.data.formats import variables
+from attnfit.data.formats.hdf5 import ELSEWHERE, children, is_elsewhere
+from attnfit.data.formats.variables import DEEPEST, UNUSABLE, Stored, Variable, cells_of
+from attnfit.data.formats.workspace import table_of_variables
 from attnfit.data.options import ReadOptions
-from attnfit.data.raw import RawTable, listed, quoted
-from attnfit.errors import InputError, unknown
-
-Variable = Vector | dict[str, "Variable"]
+from attnfit.data.raw import RawTable
 
 _OBJECT = (
     "a MATLAB object, such as a string, categorical or table, which only MATLAB can read. "
     "Convert it with cellstr or table2struct before saving"
 )
-_NESTED = "neither numbers nor text with one value for each row. Save it as a plain vector"
-_DEEPEST = 5
+_SPARSE = "a sparse matrix. Convert it with full before saving"
 _COMPRESSED, _OPAQUE = 15, 17  # type and class codes of the version 5 format
 
 
-def read_matlab(path: Path, options: ReadOptions) -> RawTable:
-    variables = _Version73(path).variables() if h5py.is_hdf5(path) else _version5(path)
-    groups = dict(_groups("", variables))
-    known = {name: count_known(list(group), options) for name, group in groups.items()}
-    if options.sheet is None:
-        name = max(groups, key=lambda name: known[name])
-    elif (name := str(options.sheet)) not in groups:
-        raise unknown(f"struct of {path}", name, filter(None, groups))
-    origin = f"{path}, struct {quoted(name)}" if name else str(path)
-    if not known[name]:
-        objects = [key for key, value in groups[name].items() if value is _OBJECT]
-        error = no_known_column(origin, list(groups[name] or variables), options)
-        raise InputError(f"{error} {quoted(objects[0])} is {_OBJECT}.") if objects else error
-    raw = table_of_vectors(groups[name], origin, options)
-    if others := [other for other in groups if other != name and known[other]]:
-        where = listed(other or "(outside any struct)" for other in others)
-        raw.notices.append(f"Columns elsewhere are not read: {where}. --sheet chooses a struct.")
-    return raw
+def read(path: Path, options: ReadOptions) -> RawTable:
+    with _open(path) as root:
+        return table_of_variables(root, str(path), options)
 
 
-def _groups(name: str, variables: dict[str, Variable]) -> Iterator[tuple[str, dict[str, Vector]]]:
-    """The workspace and each struct in it, by dotted name."""
-    yield name, {key: _NESTED if isinstance(v, dict) else v for key, v in variables.items()}
-    for key, value in variables.items():
-        if isinstance(value, dict):
-            yield from _groups(f"{name}.{key}" if name else key, value)
+def contents(path: Path, options: ReadOptions) -> list[str]:
+    with _open(path) as root:
+        return variables.contents(root)
 
 
-def _gather(cells: Iterable[Variable]) -> Vector:
-    """A cell array, or one field of an array of structs. An empty cell is a blank."""
-    values = []
-    for cell in cells:
-        if not isinstance(cell, np.ndarray) or len(cell) > 1:
-            return _OBJECT if cell is _OBJECT else _NESTED
-        values.append(cell.item() if len(cell) else None)
-    return np.array(values, object)
+@contextmanager
+def _open(path: Path) -> Iterator[dict[str, Variable]]:
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            yield _Version73(str(path)).struct(file, 0)
+    else:
+        yield _version5(path)
 
 
 def _version5(path: Path) -> dict[str, Variable]:
@@ -105,48 +82,57 @@ def _survey_version5(path: Path) -> list[str]:
 
 def _from_scipy(value: Any) -> Variable:
     if type(value) is not np.ndarray:
-        return _OBJECT if type(value).__name__ == "MatlabOpaque" else _NESTED
+        unread = _SPARSE if hasattr(value, "toarray") else UNUSABLE
+        return _OBJECT if type(value).__name__ == "MatlabOpaque" else unread
     if fields := value.dtype.names:
         if value.size == 1:
             return {field: _from_scipy(value[field].item()) for field in fields}
         return {field: _from_scipy(value[field]) for field in fields}
-    vector = as_vector(value)
-    if isinstance(vector, str) or vector.dtype != object:
-        return vector
-    return _gather(map(_from_scipy, vector))
+    if value.dtype != object:
+        return value
+    return cells_of([_from_scipy(cell) for cell in value.flat], value.shape)
 
 
 class _Version73:
-    def __init__(self, path: Path) -> None:
-        self.path, self.unpacked = path, 0
+    """Every array is stored transposed, and cells are references."""
 
-    def variables(self) -> dict[str, Variable]:
-        with h5py.File(self.path) as file:
-            return {name: self._read(node, 0) for name, node in file.items() if name[0] != "#"}
+    def __init__(self, origin: str) -> None:
+        self.origin, self.allowance = origin, limits.Allowance(origin)
+
+    def struct(self, group: Any, depth: int) -> dict[str, Variable]:
+        return {name: self._read(node, depth) for name, node in children(group) if name[0] != "#"}
 
     def _read(self, node: Any, depth: int) -> Variable:
+        if node is None or is_elsewhere(node):
+            return ELSEWHERE
+        self.allowance.spend(2**10)  # so that cells which hold themselves come to an end
         kind = node.attrs.get("MATLAB_class", b"")
         kind = kind.decode() if isinstance(kind, bytes) else kind
         if "MATLAB_object_decode" in node.attrs and kind != "function_handle":
             return _OBJECT
-        if depth > _DEEPEST:
-            return _NESTED
+        if "MATLAB_sparse" in node.attrs:
+            return _SPARSE
         if isinstance(node, h5py.Group):
-            if kind != "struct":
-                return _NESTED
-            return {name: self._read(child, depth + 1) for name, child in node.items()}
+            return (
+                self.struct(node, depth + 1) if kind == "struct" and depth < DEEPEST else UNUSABLE
+            )
         if node.attrs.get("MATLAB_empty"):
             return np.empty(0)
-        if kind != "char" and sum(length > 1 for length in node.shape) > 1:
-            return describe_matrix(node.shape[::-1])
-        self.unpacked += math.prod(node.shape) * node.dtype.itemsize
-        limits.check_bytes(self.unpacked, str(self.path))
+        is_cell, is_complex = h5py.check_ref_dtype(node.dtype), node.dtype.names == ("real", "imag")
+
+        def load() -> Variable:
+            self.allowance.spend(math.prod(node.shape) * node.dtype.itemsize)
+            values = np.asarray(node[()]).T
+            if kind == "char":
+                lines = np.atleast_2d(values).astype("<u2")
+                return np.array([line.tobytes().decode("utf-16-le", "replace") for line in lines])
+            if is_cell:
+                file = node.file
+                return cells_of([self._read(file[c], depth + 1) for c in values.flat], values.shape)
+            return values["real"] + 1j * values["imag"] if is_complex else values
+
         if kind == "char":
-            lines = np.atleast_2d(node[()]).T.astype("<u2")
-            return np.array([line.tobytes().decode("utf-16-le", "replace") for line in lines])
-        if node.size > limits.MAX_ROWS:
-            return f"over the limit of {limits.MAX_ROWS:,} rows. Split it by neuron"
-        if h5py.check_ref_dtype(node.dtype):
-            file = node.file
-            return _gather(self._read(file[cell], depth + 1) for cell in node[()].ravel())
-        return as_vector(np.asarray(node[()])) if node.dtype.kind in "biuf" else _NESTED
+            return load()
+        if depth > DEEPEST or not (is_cell or is_complex or node.dtype.kind in "biuf"):
+            return UNUSABLE
+        return Stored(node.shape[::-1], np.dtype(complex) if is_complex else node.dtype, load)

@@ -1,0 +1,183 @@
+"""An array of responses as a table, with a row for each element."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from attnfit.data import limits
+from attnfit.data.binning import SEM_NOTICE, join_bins
+from attnfit.data.columns import Columns
+from attnfit.data.formats.levels import Axis, Surroundings, give_levels, meaning_of, name_axes
+from attnfit.data.formats.variables import Stored, Variable, dense, find, long_axes, shape_text
+from attnfit.data.headers import recognize_timing
+from attnfit.data.options import ReadOptions
+from attnfit.data.raw import RawTable, UnsaidError, quoted
+from attnfit.data.timing import SECONDS_BELOW
+from attnfit.errors import InputError
+
+_PARTS = {"abs:": np.abs, "real:": np.real}
+
+
+def table_of_arrays(
+    root: dict[str, Variable], names: Mapping[str, str], origin: str, options: ReadOptions
+) -> RawTable:
+    """`names` gives the variable for each column: the response, and others of its shape."""
+    response = next((name for name in names if meaning_of(name) in ("rate", "count")), None)
+    if response is None:
+        raise InputError("--array names no responses. Write --array rate=NAME or count=NAME.")
+    path = names[response].removeprefix("abs:").removeprefix("real:")
+    what = f"{origin}: {quoted(path)}"
+    reduced = options.window or options.bin_ms or any("=" in axis for axis in options.axes)
+    arrays = {name: _load(root, name, text, origin, not reduced) for name, text in names.items()}
+    axes = name_axes(arrays[response].shape, what, options)
+    notices = give_levels(axes, Surroundings(root, path, origin), options)
+    shape = tuple(axis.length for axis in axes)
+    picks = tuple(slice(None) if axis.picked is None else axis.picked for axis in axes)
+    for name, array in arrays.items():
+        if array.size != 1 and long_axes(array.shape) != long_axes(shape):
+            raise InputError(
+                f"{what} is {shape_text(shape)}, but {quoted(names[name])} is "
+                f"{shape_text(array.shape)}. Give --array the same shape, or one axis's values to "
+                "--levels."
+            )
+        whole = np.broadcast_to(array.item(), shape) if array.size == 1 else array.reshape(shape)
+        arrays[name] = whole[(*picks, ...)]
+    fixed = {
+        name: levels[axis.picked : axis.picked + 1]
+        for axis in axes
+        if axis.picked is not None
+        for name, levels in axis.columns.items()
+    }
+    axes = [axis for axis in axes if axis.picked is None]
+    raw = RawTable(pd.DataFrame(), f"{origin}, array {quoted(path)}", notices)
+    raw.used |= {"array", "axes", "levels"}
+    for place, axis in enumerate(axes):
+        if any(meaning_of(name) == "time" for name in axis.columns) and axis.meaning == "time":
+            _bin(raw, arrays, axis, place, options)
+    _spread(raw, arrays, axes, fixed)
+    return raw
+
+
+def _load(root: dict[str, Variable], name: str, text: str, origin: str, whole: bool) -> np.ndarray:
+    part = next((prefix for prefix in _PARTS if text.startswith(prefix)), "")
+    path = text.removeprefix(part)
+    variable = next(iter(root.values())) if list(root) == ["array"] else find(root, path, origin)
+    what = f"{origin}: {quoted(path)}"
+    if whole and isinstance(variable, Stored):
+        limits.check_shape(math.prod(variable.shape), 1, what)
+    array = dense(variable, what)
+    if array.dtype.kind == "c" and not part:
+        raise UnsaidError(
+            f"{what} is complex, and a response is a real number. Take its amplitude with "
+            f"--array {quoted(f'{name}=abs:{path}')}, or its real part with real: in that place.",
+            {"array": {name: f"abs:{path}"}},
+        )
+    if array.dtype.kind not in "biufc" and (part or meaning_of(name) in ("rate", "count", "sem")):
+        raise InputError(f"{what} holds text or objects. Give an array of numbers.")
+    if not array.size:
+        raise InputError(f"{what} is empty. Give an array with responses in it.")
+    return _PARTS[part](array) if part else array
+
+
+def _bin(
+    raw: RawTable, arrays: dict[str, np.ndarray], axis: Axis, place: int, options: ReadOptions
+) -> None:
+    """Give a time axis its bins' centres and widths in ms, and join bins as the options ask."""
+    time, width = _times(raw, axis, options)
+    raw.used |= {"window", "bin_ms"}
+    if options.window is not None or options.bin_ms is not None:
+        joined = join_bins(time, width, options, raw.origin)
+        inside = np.flatnonzero(joined.index >= 0)
+        span = (*[slice(None)] * place, slice(inside[0], inside[-1] + 1))
+        time, width = time[inside], width[inside]
+        starts = np.flatnonzero(np.diff(joined.index[inside], prepend=-1))
+        total = np.add.reduceat(width, starts)
+        along = [-1 if each == place else 1 for each in range(next(iter(arrays.values())).ndim)]
+        for name, array in list(arrays.items()):
+            if (meaning := meaning_of(name)) in ("count", "duration"):
+                arrays[name] = _sums(array[span], starts, place)
+            elif meaning == "rate":
+                sums = _sums(array[span] * width.reshape(along), starts, place)
+                arrays[name] = sums / total.reshape(along)
+            elif meaning == "sem" and len(starts) < len(time):
+                del arrays[name]
+                raw.notices.append(SEM_NOTICE)
+            else:
+                arrays[name] = array[span].take(starts, place)
+        time, width = np.add.reduceat(time * width, starts) / total, total
+        axis.length, axis.columns = len(starts), {}
+        raw.notices.append(joined.notice)
+    if options.window is None or options.bin_ms is not None:
+        raw.binned = True
+        axis.columns |= {"time": time, "bin_ms": width}
+    elif "count" in (meanings := set(map(meaning_of, arrays))) and "duration" not in meanings:
+        axis.columns["duration"] = width / 1000
+
+
+def _sums(array: np.ndarray, starts: np.ndarray, axis: int) -> np.ndarray:
+    """Bin by bin, since `reduceat` would copy a whole raster of bytes into floats."""
+    return np.stack([part.sum(axis, float) for part in np.split(array, starts[1:], axis)], axis)
+
+
+def _times(raw: RawTable, axis: Axis, options: ReadOptions) -> tuple[np.ndarray, np.ndarray]:
+    found = {c.name: c for name in axis.columns if (c := recognize_timing(name))}
+    found.pop("stimulus_ms", None)
+    frame = pd.DataFrame({c.header: axis.columns.pop(c.header) for c in found.values()})
+    columns = Columns(RawTable(frame.set_axis(frame.index + 1), raw.origin), found, options.decimal)
+    time = columns.numbers("time")
+    gaps = np.diff(time)
+    if np.isnan(time).any() or (gaps <= 0).any():
+        raise InputError(f"{raw.origin}: the times do not rise. Give each bin's centre, in order.")
+    if not found["time"].unit and np.abs(time).max() < SECONDS_BELOW:
+        raise UnsaidError(
+            f"{raw.origin}: the times only reach {np.abs(time).max():g}, so they look like "
+            "seconds, and time is in ms. Say which: call the axis time_s or time_ms in --axes.",
+            {"axes": ["time_s" if name == axis.name else name for name in options.axes]},
+        )
+    if "bin_ms" in found:
+        width = columns.numbers("bin_ms")
+    elif len(gaps) and np.ptp(gaps) <= 0.1 * gaps.mean():
+        width = np.full(len(time), round(gaps.mean(), 6))
+    else:
+        raise InputError(
+            f"{raw.origin}: the times are not evenly spaced, so the bins may overlap. Give each "
+            "one's width, as in --levels time.bin_ms=10,10,20."
+        )
+    if not (width > 0).all() or (gaps < 0.45 * (width[1:] + width[:-1])).any():
+        raise InputError(f"{raw.origin}: the bins overlap or have no width. Correct bin_ms.")
+    return time, width
+
+
+def _spread(
+    raw: RawTable, arrays: dict[str, np.ndarray], axes: list[Axis], fixed: dict[str, np.ndarray]
+) -> None:
+    """The frame, whose conditions are categories: a byte or two for each row."""
+    shape = tuple(axis.length for axis in axes)
+    rows = math.prod(shape)
+    limits.check_shape(rows, len(arrays) + sum(len(axis.columns) for axis in axes), raw.origin)
+
+    def along(levels: np.ndarray, before: int, after: int) -> pd.Categorical:
+        small = pd.Categorical.from_codes(*pd.factorize(pd.Series(levels).infer_objects()))
+        codes = np.tile(small.codes if after == 1 else np.repeat(small.codes, after), before)
+        return pd.Categorical.from_codes(codes, dtype=small.dtype, validate=False)
+
+    columns: dict[str, Any] = {name: along(levels, rows, 1) for name, levels in fixed.items()}
+    for place, axis in enumerate(axes):
+        for name, levels in axis.columns.items():
+            columns[name] = along(levels, math.prod(shape[:place]), math.prod(shape[place + 1 :]))
+    for name, array in arrays.items():
+        if name in columns:
+            raise InputError(f"{quoted(name)} is in both --array and --axes or --levels. Keep one.")
+        native = array.dtype.newbyteorder("=") if array.dtype.kind != "f" else float
+        columns[name] = np.ascontiguousarray(array, native).reshape(rows)
+    raw.frame = pd.DataFrame(columns, pd.RangeIndex(rows), copy=False)
+    raw.expected.add("trial")
+
+    def place_of(row: Any) -> str:
+        indices = np.unravel_index(row, shape)
+        return "at " + ", ".join(f"{a.name} {i + 1}" for a, i in zip(axes, indices, strict=True))
+
+    raw.place_of = place_of
