@@ -133,7 +133,7 @@ def advice(error: InputError, read: Read, listing: bool = False) -> list[str]:
     reading = error.reading if isinstance(error, UnsaidError) else {}
     if not (files := read.failed or reading.get("files")):
         return []
-    lines = advise.contents(files, read.options) if listing else []
+    lines = advise.contents(files, read.options, error) if listing else []
     if isinstance(error, UnsaidError):
         lines += advise.best_guess(files, read.options, error)
     return lines

@@ -17,9 +17,10 @@ _MOST_BYTES_TO_RETRY = 50 * 2**20
 _MOST_LINES = 40
 
 
-def contents(files: Sequence[str], options: Mapping[str, Any]) -> list[str]:
-    """The first file's variables, sheets or columns; nothing if it cannot be opened."""
-    if not os.path.isfile(path := Path(os.path.expanduser(find_files(files)[0]))):
+def contents(files: Sequence[str], options: Mapping[str, Any], error: InputError) -> list[str]:
+    """The variables, sheets or columns of the file that `error` is about, if it can be opened."""
+    paths = [Path(os.path.expanduser(file)) for file in find_files(files)]
+    if not os.path.isfile(path := next((p for p in paths if str(p) in str(error)), paths[0])):
         return []
     if not (lines := list_contents(path, ReadOptions(encoding=options.get("encoding")))):
         return []

@@ -25,7 +25,7 @@ def read_attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]
     attention = parse_attention(columns.cells("attention"))
     remedy = "Write away, in, or the number of the attended stimulus"
     codes = sorted((w.removesuffix(".0") for w in words if is_number(w)), key=lambda w: w.zfill(9))
-    others = dict.fromkeys(codes[1:], "away") if "0" not in codes else {}
+    others = dict.fromkeys(codes[1:], "away") if "0" not in codes and not codes[4:] else {}
     guess = {"recode": {header: dict.fromkeys(codes[:1], "in") | others}} if others else {}
     assumes = f"It takes attention {codes[0]} to be on the stimulus." if guess else ""
     if (unread := (attention == UNKNOWN) | (attention > n_stimuli)).any():

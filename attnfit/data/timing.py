@@ -109,7 +109,12 @@ def read_timing(
         f"{TIME_NOTICE} bins of {sizes} ms, centred from {time.min():g} to {time.max():g} ms after "
         "the stimulus comes on"
         + ("." if "stimulus_ms" in read else ". It stays on, as there is no column stimulus_ms.")
-        + ("" if stated else f" If these are not bins, add --keep {quoted(found['time'].header)}.")
+        + " --window gives mean rates"
+        + (
+            "."
+            if stated
+            else f"; if these are not bins, add --keep {quoted(found['time'].header)}."
+        )
     )
     timing = {"time": time, "bin_ms": width, "stimulus_ms": shown}
     fault = _fault(columns, time, width, end, bins)

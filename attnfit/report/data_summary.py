@@ -24,11 +24,11 @@ def headline(table: Table, neurons: list[Neuron]) -> str:
         return f"{start} without responses, {stimuli}. It can be simulated, but not fitted."
     sizes = [len(neuron) for neuron in neurons if len(neuron)]
     fewest = f"{min(sizes)} to " if min(sizes) < max(sizes) else ""
-    bins = " in time bins" if table.is_time_course else ""
+    bins, noun = (" over time", "bin") if table.is_time_course else ("", "condition")
     each = " each" if neurons[1:] else ""
     return (
-        f"{start} of {_responses(table, neurons)}{bins}, {stimuli}, {counted(len(neurons), 'neuron')} "
-        f"with {fewest}{counted(max(sizes), 'condition')}{each}."
+        f"{start} of {_responses(table, neurons)}{bins}, {stimuli}, "
+        f"{counted(len(neurons), 'neuron')} with {fewest}{counted(max(sizes), noun)}{each}."
     )
 
 

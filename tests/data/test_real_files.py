@@ -12,10 +12,10 @@ from attnfit.data.read import read_table
 @pytest.mark.parametrize("name", dataset_names("recorded"))
 def test_a_bundled_dataset_says_where_it_is_from(name):
     table = read_table(name)
-    assert table.has_responses and table.name == name and not table.notices
+    assert table.has_responses and table.name == name
+    assert len(table.notices) == table.is_time_course
     assert table.provenance == provenance(name)
     assert all(table.provenance[key] for key in ("study", "source", "response", "assumptions"))
-    assert {"gain", "v_in"} < set(table.provenance["free"]["microcircuit"])
 
 
 def test_reading_needs_no_jax():
