@@ -1,6 +1,6 @@
 """`python -m attnfit` is `attnfit`."""
 
-from attnfit.cli.app import main
+from attnfit.cli.app import run
 
 if __name__ == "__main__":
-    main()
+    run()

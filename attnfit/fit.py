@@ -2,7 +2,7 @@
 
 import sys
 
-from attnfit.cli.app import main
+from attnfit.cli.app import run
 
 if __name__ == "__main__":
-    main(["fit", *sys.argv[1:]])
+    run(["fit", *sys.argv[1:]])

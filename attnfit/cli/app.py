@@ -1,6 +1,9 @@
 """The `attnfit` program."""
 
+import gc
 import importlib
+import io
+import os
 import pkgutil
 import sys
 from collections.abc import Sequence
@@ -10,8 +13,11 @@ import typer
 
 import attnfit
 from attnfit.cli import commands
+from attnfit.cli.console import SPELL_OUT
 from attnfit.compute.process import configure_process
 from attnfit.errors import InputError
+
+INTERRUPTED = 130
 
 
 def _show_version(wanted: bool) -> None:
@@ -28,7 +34,8 @@ def _root(
     """Fit models of visual attention to neurons' responses. Try: attnfit fit williford2006"""
 
 
-def build_app() -> typer.Typer:
+def build_app(wanted: str | None = None) -> typer.Typer:
+    """With every command, or only with the `wanted` one, which is quicker."""
     app = typer.Typer(
         callback=_root,
         no_args_is_help=True,
@@ -36,18 +43,35 @@ def build_app() -> typer.Typer:
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    for module in pkgutil.iter_modules(commands.__path__):
-        app.command(module.name)(
-            importlib.import_module(f"{commands.__name__}.{module.name}").command
-        )
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    for name in [wanted] if wanted in names else names:
+        app.command(name)(importlib.import_module(f"{commands.__name__}.{name}").command)
     return app
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command and exit: 0 done, 1 nothing converged, 2 bad input."""
     configure_process()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        build_app()(arguments, prog_name="attnfit")
+        build_app(arguments[0] if arguments else None)(arguments, prog_name="attnfit")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+
+
+def run(arguments: Sequence[str] | None = None) -> None:
+    """`main`, as a process of its own, which ends without tidying its memory."""
+    try:
+        main(arguments)
+    except (KeyboardInterrupt, SystemExit) as stop:
+        if getattr(stop, "code", INTERRUPTED) == INTERRUPTED:
+            # A usual exit would wait for whatever XLA is compiling or running.
+            sys.stdout.flush()
+            sys.stderr.flush()
+            os._exit(INTERRUPTED)
+        gc.freeze()
+        raise

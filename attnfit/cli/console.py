@@ -1,14 +1,35 @@
 """Results go to standard output; notices and progress go to standard error."""
 
+import codecs
 import sys
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from rich import progress as bars
 from rich.console import Console
 
-from attnfit.progress import Progress
+from attnfit.progress import Progress, silent
+
+SPELL_OUT = "attnfit-spell-out"
+"""The error handler for a stream whose encoding, such as cp1252, lacks a character."""
+_SIGNS = {"−": "-", "–": "-", "≤": "<=", "≥": ">=", "≈": "~", "→": "->", "∞": "inf", "±": "+-"}
+_SIGNS |= {"×": "x", "·": "*", "°": "deg", "√": "sqrt", "─": "-", "━": "-"}
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    """χ² as chi2, and what has no such spelling as an escape."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    words = []
+    for character in unicodedata.normalize("NFKC", error.object[error.start : error.end]):
+        name = unicodedata.name(character, "")
+        letter = name.split()[-1].lower() if name.startswith("GREEK") else character
+        words.append(_SIGNS.get(character, letter))
+    return "".join(words).encode("ascii", "backslashreplace").decode(), error.end
+
+
+codecs.register_error(SPELL_OUT, _spell_out)
 
 
 def show(*renderables: Any) -> None:
@@ -45,7 +66,11 @@ def notify(notices: Iterable[str]) -> None:
 @contextmanager
 def progress_bar() -> Iterator[Progress]:
     """A bar for each stage of the work, drawn only on a terminal."""
-    console = Console(stderr=True)
+    if not (console := Console(stderr=True)).is_terminal:
+        yield silent
+        return
+    from rich import progress as bars
+
     columns = (
         bars.SpinnerColumn(),
         bars.TextColumn("{task.description}", markup=False),
@@ -53,9 +78,7 @@ def progress_bar() -> Iterator[Progress]:
         bars.MofNCompleteColumn(),
         bars.TimeElapsedColumn(),
     )
-    with bars.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as display:
+    with bars.Progress(*columns, console=console, transient=True) as display:
         stages: dict[str, bars.TaskID] = {}
 
         def update(stage: str, done: int, total: int) -> None:

@@ -15,13 +15,10 @@ def cache_folder() -> Path:
 
 
 def configure_process() -> None:
-    """Keep compiled programs between runs. JAX and Equinox read these when first imported."""
+    """Tune the process, and keep JAX's own small programs too. JAX reads these at its import."""
     if "jax" in sys.modules:
         return
     gc.set_threshold(50_000)  # tracing makes many objects, and few are garbage
-    # Equinox's runtime checks are host callbacks, which keep a program out of the cache and off
-    # a GPU. Every solve here checks its own result instead.
-    os.environ.setdefault("EQX_ON_ERROR", "off")
     flags = os.environ.get("XLA_FLAGS", "")
     if platform.machine().lower() in ("x86_64", "amd64") and "prefer_vector_width" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()

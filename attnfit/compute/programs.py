@@ -7,6 +7,7 @@ also finds it by its `recipe_of`, which spares the tracing and the import of Dif
 import contextlib
 import functools
 import hashlib
+import logging
 import os
 import pickle
 import platform
@@ -23,6 +24,7 @@ from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
 
 from attnfit.compute import store
+from attnfit.compute.checks import failed_check
 from attnfit.compute.recipe import LIBRARIES, library_stamp, recipe_of
 
 _tracing = threading.RLock()
@@ -114,8 +116,9 @@ class Program:
             # Stay out of JAX's own cache: what comes from there is saved without its kernels.
             with persistent_cache_min_compile_time_secs(float("inf")):
                 executable = lowered.compile(options)
-            if storable:
-                _save(name, lambda: serialize_executable.serialize(executable))
+            if not storable:
+                return functools.partial(_with_callbacks, executable), result
+            _save(name, lambda: serialize_executable.serialize(executable))
         # It is lowering that loads the libraries of custom calls, such as LAPACK.
         if shortcut and "custom_call" not in text:
             _save(shortcut, lambda: (name, result))
@@ -141,6 +144,20 @@ def equinox_errors(mode: str) -> Iterator[None]:
             yield
         finally:
             errors.EQX_ON_ERROR = before
+
+
+def _with_callbacks(executable: Any, *arrays: Any) -> Any:
+    """Run a program in which a user's model may raise, and say why without the stack."""
+    logger = logging.getLogger("jax._src.callback")
+    logger.addFilter(quiet := lambda record: "callback failed" not in record.getMessage())
+    try:
+        return jax.block_until_ready(executable(*arrays))
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if "EquinoxRuntimeError" in str(error):
+            raise failed_check(error) from error
+        raise
+    finally:
+        logger.removeFilter(quiet)
 
 
 def _is_array(leaf: Any) -> bool:

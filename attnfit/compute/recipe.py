@@ -128,8 +128,8 @@ class _Walk:
             self.add(kind, vars(value))
         elif hasattr(value, "__wrapped__") and not hasattr(kind, "__dataclass_fields__"):
             self.add(kind.__qualname__, value.__wrapped__)
-        elif kind.__module__ == "typing":
-            self.note(value)
+        elif kind.__module__ in ("typing", "_thread", "logging"):  # these change no number
+            self.note(kind)
         elif hasattr(value, "__dict__"):
             self.add(kind, vars(value))
         elif kind is object or " at 0x" not in repr(value):

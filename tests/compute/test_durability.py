@@ -102,3 +102,41 @@ def test_a_full_disk_keeps_what_was_saved(tmp_path, fitted_neurons, monkeypatch)
     fitted_neurons.clear()
     resumed = problem.fit(1024, compute=Compute(resume=tmp_path))
     assert len(fitted_neurons) == 4 and resumed.fits == problem.fit(1024).fits
+
+
+ENDLESS = """
+import jax
+from attnfit import Model, parameter
+
+class Endless(Model):
+    slope: float = parameter(1, (0, 6))
+
+    def response(self, condition):
+        def spin(slope):
+            jax.debug.callback(lambda: open("running", "w").close())
+            return jax.lax.while_loop(lambda x: x > 0, lambda x: 1 / x, slope + 1)
+
+        return self.slope * condition.contrast[0] + spin(jax.lax.stop_gradient(self.slope))
+"""
+WITHOUT_CHECKS = """
+from attnfit.cli.app import run
+from attnfit.inference import fitting
+fitting.check_own_model = lambda problem: []
+run(["fit", "simulated.csv", "--model=endless.py", "--free=slope"])
+"""
+
+
+def test_ctrl_c_does_not_wait_for_a_block(cli):
+    """This block would never end."""
+    population(1).to_csv("simulated.csv", index=False)
+    Path("endless.py").write_text(ENDLESS)
+    command = [sys.executable, "-c", WITHOUT_CHECKS]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while not Path("running").exists() and process.poll() is None:
+                time.sleep(0.01)
+            process.send_signal(signal.SIGINT)
+            errors = process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
+    assert process.returncode == 130 and "repeat the command" in errors and "Trace" not in errors

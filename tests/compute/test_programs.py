@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from attnfit import Model, load_model, parameter, read_table
+from attnfit import Model, Problem, load_model, parameter, read_table
 from attnfit.compute import programs, recipe, store
 from attnfit.compute.precision import computing_in
+from attnfit.inference.search.descent import descend
 from attnfit.inference.simulation import predict
 from attnfit.models.kit import maths
 from attnfit.models.microcircuit import model as microcircuit
+from attnfit.models.registry import RATE_MODELS
 
 CONDITIONS = read_table({"contrast": [0.1, 0.5], "rate": 1}).conditions()
 
@@ -80,6 +82,12 @@ def test_the_recipe_follows_all_that_a_model_reaches(monkeypatch, change):
     monkeypatch.setattr(*change)
     assert recipe.recipe_of(microcircuit.Microcircuit) is None
     assert in_a_new_run() not in (before, None)
+
+
+@pytest.mark.parametrize("name", RATE_MODELS)
+def test_every_rate_models_search_has_a_recipe(name):
+    objective = jax.tree.structure(Problem(name, "treue1999").objective)
+    assert recipe.recipe_of((descend.function, objective))
 
 
 class FromAFile(Model):
