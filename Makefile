@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Two workers suit the tests' own subprocesses; raise it on a larger machine.
 WORKERS ?= 2
 
-.PHONY: demo test test-full lint fits
+.PHONY: demo test test-full lint fits docs cuda-check
 
 demo: .venv/.installed  ## Set up, and fit the microcircuit to V4 data
 	$(BIN)/python -m attnfit.fit williford2006
@@ -22,6 +22,17 @@ lint: .venv/.installed-dev
 
 fits: .venv/.installed  ## Make the six reference fits again
 	$(BIN)/python fits/regenerate.py
+
+docs: .venv/.installed  ## Rerun the papers, and write the model pages' tables
+	$(BIN)/python docs/generate.py
+
+cuda-check: .venv-cuda/.installed  ## Compile every model for CUDA; needs Linux and 0.6 GB, but no card
+	JAX_PLATFORMS=cpu .venv-cuda/bin/python -m benchmarks.cuda
+
+.venv-cuda/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-cuda
+	.venv-cuda/bin/python -m pip install --quiet --disable-pip-version-check -e ".[cuda-check]"
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "attnfit needs Python 3.11 or later: make PYTHON=python3.11")'

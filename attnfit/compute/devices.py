@@ -3,14 +3,14 @@
 import os
 import queue
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 import jax
-import psutil
 
+from attnfit.compute.allowance import usable_bytes, usable_cores
 from attnfit.compute.precision import computing_in
 from attnfit.errors import InputError, unknown
 
@@ -20,6 +20,10 @@ Result = TypeVar("Result")
 DEVICES = ("auto", "cpu", "gpu")
 CPU_CACHE_BYTES = 2**21
 """A CPU gains nothing from batches that outgrow its cache."""
+GPU_BATCH_BYTES = 2**29
+"""Work of this size gives each of a card's kernels millions of numbers."""
+MOST_ON_GPU = 2**12
+POLL_SECONDS = 0.2
 
 _chosen: ContextVar[str] = ContextVar("device", default="auto")
 
@@ -50,32 +54,45 @@ def using_device(device: str) -> Iterator[None]:
         _chosen.reset(token)
 
 
+def on_cpu() -> bool:
+    return local_devices()[0].platform == "cpu"
+
+
 def workers() -> list[Any]:
     """A device for each host thread. A lone CPU device runs one block on each of its cores."""
     devices = local_devices()
-    if len(devices) > 1 or devices[0].platform != "cpu":
+    if len(devices) > 1 or not on_cpu():
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     wanted = os.environ.get("ATTNFIT_THREADS", "")
-    return devices * max(1, int(wanted) if wanted.isdigit() else cores or 1)
+    return devices * max(1, int(wanted) if wanted.isdecimal() else usable_cores())
 
 
 def free_bytes(device: Any) -> int:
+    """A card's free memory, or the host's within the job's limit."""
     stats = device.memory_stats() or {}
     if "bytes_limit" in stats:
         return stats["bytes_limit"] - stats.get("bytes_in_use", 0)
-    return psutil.virtual_memory().available
+    return usable_bytes()
 
 
-def batch_size(bytes_each: int, total: int, most_on_cpu: int) -> int:
-    """How many items a device should take at once; a power of 2, so that programs are reused."""
+def batch_size(bytes_each: int, total: int | None, most_on_cpu: int) -> int:
+    """How many items a device should take at once; a power of 2, so that programs are reused.
+
+    Given their `total`, it leaves some for every card.
+    """
     devices = workers()
-    room = min(map(free_bytes, devices)) // 4
-    if devices[0].platform == "cpu":
+    room = min(map(free_bytes, set(devices))) // 4
+    if on_cpu():
         most, room = most_on_cpu, min(room // len(devices), CPU_CACHE_BYTES)
     else:
-        most = min(2**14, 2 * max(1, total // len(devices)))
+        most = MOST_ON_GPU if total is None else min(MOST_ON_GPU, total // len(devices))
+        room = min(room, GPU_BATCH_BYTES)
     return 1 << (max(1, min(most, room // max(bytes_each, 1))).bit_length() - 1)
+
+
+def piece_factor() -> int:
+    """How many times a CPU's piece of a long job it takes to keep the devices in use busy."""
+    return 1 if on_cpu() else 16 * len(workers())
 
 
 def halving(run: Callable[[int], Result], batch: int) -> Result:
@@ -98,6 +115,31 @@ def map_blocks(
     run: Callable[[Block], Result], blocks: Sequence[Block], precision: str
 ) -> Iterator[Result]:
     """`run` on each block, in order; each device takes the next block as it comes free."""
+    with _started(run, blocks, precision) as futures:
+        futures.reverse()
+        while futures:
+            # A wait without a limit is deaf to Ctrl-C on Windows.
+            if wait(futures[-1:], POLL_SECONDS).done:
+                yield futures.pop().result()
+
+
+def on_each(
+    work: Callable[[int], None], count: int, precision: str, tick: Callable[[], None]
+) -> None:
+    """Run `work` on `count` of the `workers` at once, and `tick` here until all have ended."""
+    with _started(work, range(count), precision) as running:
+        tick()
+        while running:
+            done, running = wait(running, POLL_SECONDS, FIRST_EXCEPTION)
+            for future in done:
+                future.result()
+            tick()
+
+
+@contextmanager
+def _started(
+    run: Callable[[Block], Result], blocks: Sequence[Block], precision: str
+) -> Iterator[list[Future[Result]]]:
     devices, idle = workers(), queue.SimpleQueue()
     for device in devices:
         idle.put(device)
@@ -112,6 +154,6 @@ def map_blocks(
 
     pool = ThreadPoolExecutor(len(devices))
     try:
-        yield from pool.map(on_a_device, blocks)
+        yield [pool.submit(copy_context().run, on_a_device, block) for block in blocks]
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for a block

@@ -1,13 +1,12 @@
 """How a model is searched and sampled: chosen once, for a rate or a spiking model."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-from attnfit.compute.trees import take
+from attnfit.compute.devices import piece_factor
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import NeuronFit
-from attnfit.inference.search.multistart import optimize
-from attnfit.inference.spiking_fit import fit_stochastic
+from attnfit.inference.search.multistart import MOST_STARTS, optimize
 from attnfit.inference.uncertainty.fit_summary import summarize, unfitted
 from attnfit.inference.uncertainty.profile import with_profiles
 from attnfit.models.kit.base import Model
@@ -23,19 +22,21 @@ class RateMethod:
 
     exact = True
     """Whether intervals, smooth curves, rankings and joint fits can be had."""
-    sobol_samples, sweep_points, points_a_call, largest_piece = 2048, 41, 16, 4096
+    sobol_samples, sweep_points, points_a_call = 2048, 41, 16
+    default_starts: ClassVar[dict[str, Any]] = {"starts": MOST_STARTS, "stop_early": True}
 
-    def starts(self, problem: Posed) -> int:
-        return 8 if len(problem.neurons) > 1 and problem.model.draft() is not None else 32
+    @property
+    def largest_piece(self) -> int:
+        return MOST_DESCENTS * piece_factor()
 
     def spans(self, problem: Posed, descents_each: int) -> list[tuple[int, int]]:
         """Runs of neurons: enough to keep devices busy, and few enough that a stop loses seconds.
 
-        They do not depend on the machine, so that any machine can resume the job.
+        They are the same on all CPUs, so that another machine can resume the job.
         """
         cost = problem.objective.model.working_bytes(problem.conditions[: problem.width])
         most = min(MOST_DESCENTS, MOST_WORK // (cost * (1 + len(problem.space))))
-        size, total = max(1, most // descents_each), len(problem.neurons)
+        size, total = max(1, most * piece_factor() // descents_each), len(problem.neurons)
         return [(first, min(first + size, total)) for first in range(0, total, size)]
 
     def fit(self, problem: Posed, options: FitOptions, progress: Progress) -> list[NeuronFit]:
@@ -48,9 +49,9 @@ class RateMethod:
                 problem.objective, members, starts, options, progress, every_start=True
             )
             for row, index in enumerate(fittable):
-                fits[index] = summarize(problem, index, take(found, row), members.unit[row])
+                fits[index] = summarize(problem, index, found.of(row), members.unit[row])
             if options.intervals == "profile":
-                optima = {r: take(found, r) for r, i in enumerate(fittable) if fits[i].covariance}
+                optima = {r: found.of(r) for r, i in enumerate(fittable) if fits[i].covariance}
                 fits |= with_profiles(problem, fittable, members, optima, options, progress)
         return [fits[index] for index in range(len(problem.neurons))]
 
@@ -60,10 +61,12 @@ class SpikingMethod:
 
     exact = False
     sobol_samples, sweep_points, points_a_call, largest_piece = 32, 5, 1, 2
-    fit = staticmethod(fit_stochastic)
+    default_starts: ClassVar[dict[str, Any]] = {"starts": 1}
 
-    def starts(self, problem: Posed) -> int:
-        return 1
+    def fit(self, problem: Posed, options: FitOptions, progress: Progress) -> list[NeuronFit]:
+        from attnfit.inference.spiking_fit import fit_stochastic  # slow to import
+
+        return fit_stochastic(problem, options, progress)
 
     def spans(self, problem: Posed, descents_each: int) -> list[tuple[int, int]]:
         return [(first, first + 1) for first in range(len(problem.neurons))]
@@ -77,5 +80,11 @@ def fit_options(problem: Posed, starts: int | None = None, **given: Any) -> FitO
     """`FitOptions`, with this problem's defaults for whatever is missing or None."""
     given = {name: value for name, value in given.items() if value is not None}
     given.setdefault("precision", problem.model.precision)
-    starts = method_for(problem.model).starts(problem) if starts is None else starts
-    return FitOptions(starts, **given)
+    usual = method_for(problem.model).default_starts if starts is None else {"starts": starts}
+    return FitOptions(**usual | given)
+
+
+def usual_descents(options: FitOptions) -> int:
+    """About how many descents a neuron's fit takes."""
+    starts = min(options.starts, 16) if options.stop_early else options.starts
+    return starts * (8 if options.intervals == "profile" else 1)

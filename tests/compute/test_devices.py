@@ -1,10 +1,8 @@
 import json
 import os
-import re
 import subprocess
 import sys
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -12,23 +10,21 @@ import pytest
 from attnfit import InputError, Problem, simulate
 from attnfit.api import machine_check
 from attnfit.compute import devices
-from attnfit.compute.precision import cast, computing_in
-from attnfit.inference.search import multistart as search
-from attnfit.inference.search.descent import Jobs, descend
-from attnfit.models.registry import MODELS
+from attnfit.inference.search import schedule
+from attnfit.inference.search.descent import descend
 from tests.simulated import FREE, means, population
 
 ON_FOUR_DEVICES = """
 import json, sys
 import jax
 from attnfit import Problem, simulate
-from attnfit.inference.search import multistart as search
-used, compiled = set(), search.compiled
+from attnfit.inference.search import schedule
+used, descend = set(), schedule.descend
 def recording(*arguments):
-    outcome = compiled(*arguments)
-    used.update(outcome.point.devices())
-    return outcome
-search.compiled = recording
+    found = descend(*arguments)
+    used.update(found[1].devices())
+    return found
+schedule.descend = recording
 fits = Problem("contrast-gain", sys.argv[1], sys.argv[2]).fit().fits
 rates = simulate("gamma-feedforward", *json.loads(sys.argv[3])).tolist()
 print(json.dumps({"devices": len(used), "predicted": [f.predicted for f in fits], "rates": rates}))
@@ -50,16 +46,16 @@ def test_four_devices_give_the_fit_of_one(tmp_path):
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch):
-    problem, tried, compiled = Problem("contrast-gain", means(), FREE), [], search.compiled
+    problem, tried = Problem("contrast-gain", means(), FREE), []
     expected = problem.fit(8).fits[0].predicted
 
     def small_device(*arguments):
-        tried.append(lanes := arguments[5])
+        tried.append(lanes := arguments[6])
         if lanes > 4:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
-        return compiled(*arguments)
+        return descend(*arguments)
 
-    monkeypatch.setattr(search, "compiled", small_device)
+    monkeypatch.setattr(schedule, "descend", small_device)
     np.testing.assert_allclose(problem.fit(8).fits[0].predicted, expected, rtol=1e-6)
     assert list(dict.fromkeys(tried)) == [16, 8, 4]
 
@@ -75,11 +71,12 @@ def test_a_gpus_batch_follows_its_free_memory(monkeypatch):
         platform = "gpu"
 
         def memory_stats(self):
-            return {"bytes_limit": 9 * 2**30, "bytes_in_use": 2**30}
+            return {"bytes_limit": 2 * 2**30, "bytes_in_use": 2**30}
 
-    monkeypatch.setattr(devices, "workers", lambda: [Card()])
-    assert devices.batch_size(2**20, total=10**6, most_on_cpu=16) == 2048
-    assert devices.batch_size(2**20, total=20, most_on_cpu=16) == 32
+    monkeypatch.setattr(devices, "local_devices", lambda: [Card(), Card()])
+    assert devices.batch_size(2**20, total=10**6, most_on_cpu=16) == 256
+    assert devices.batch_size(2**20, total=20, most_on_cpu=16) == 8
+    assert devices.piece_factor() == 32
 
 
 @pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
@@ -92,34 +89,3 @@ def test_a_missing_gpu_is_named(cli, monkeypatch):
     run = cli("doctor", "--json")
     assert run.code == 1
     assert [check["passed"] for check in json.loads(run.out)["checks"]] == [False, True, True]
-
-
-def lowered_for_cuda(function, *arguments):
-    arrays, rest = eqx.partition(arguments, eqx.is_array)
-    jitted = jax.jit(lambda arrays: jax.tree.leaves(function(*eqx.combine(arrays, rest))))
-    return jax.export.export(jitted, platforms=["cuda"])(arrays).mlir_module()
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_every_model_lowers_for_cuda_without_a_host_callback(name):
-    """A rate model's whole descent, with its loss and gradient; a network's loss and gradient."""
-    data = {"mt-pfc": "martinez2004", "gamma-feedforward": "zeitler2008"}.get(name, "treue1999")
-    problem = Problem(name, data)
-    members, objective = problem.members([0]), problem.objective
-    start = problem.starts(members, 1, 0)[0]
-
-    def loss(point, model, data):
-        rate = objective.coordinates.place(model, point).predict(data[0])
-        return objective.noise.deviance(rate, data[1]).sum()
-
-    with computing_in("float32"):
-        if problem.model.stochastic:
-            given = start[0], objective.model, search.take(members.data, 0)
-            text = lowered_for_cuda(jax.value_and_grad(loss), *cast(given, "float32"))
-        else:
-            jobs = Jobs(members.data, start, *members[1:], np.array([9], np.int32))
-            given = objective, jobs, np.int32(1), np.array(1e-6), 1
-            text = lowered_for_cuda(descend.__wrapped__, *cast(given, "float32"))
-    assert "stablehlo.while" in text and not re.search(r"custom_call @\w*callback", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)

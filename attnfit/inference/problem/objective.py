@@ -1,9 +1,11 @@
 """The loss at a point of the search, with its gradient and curvature."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.data.conditions import Conditions
@@ -68,7 +70,7 @@ class NeuronObjective(eqx.Module):
             predicted = self.coordinates.place(self.model, point).predict(conditions)
             return predicted, predicted
 
-        if vars(type(self.model)).get("reverse_mode"):
+        if vars(type(self.model)).get("reverse_mode") and conditions.time is None:
             return jax.vmap(jax.value_and_grad(response), (None, 0))(point, conditions)
         jacobian, predicted = jax.jacfwd(predict, has_aux=True)(point)
         return predicted, jacobian
@@ -76,6 +78,20 @@ class NeuronObjective(eqx.Module):
     def draft(self) -> "NeuronObjective | None":
         rough = self.model.draft()
         return None if rough is None else NeuronObjective(rough, self.coordinates, self.noise)
+
+    def rounded_up(self, data: Any) -> tuple[Any, Callable[[Evaluation], Evaluation]]:
+        """Members' data with a round number of conditions, so that similar tables share a program.
+
+        The added ones have no weight, and the function takes them out of the results.
+        """
+        width = data[1].weight.shape[1]
+        step = max(4, 2 ** (width.bit_length() - 4))
+        slot = np.arange(width + -width % step)
+        conditions, observed = jax.tree.map(lambda x: x[:, np.minimum(slot, width - 1)], data)
+        observed.weight[:, width:] = 0
+        return (conditions, observed), lambda found: found._replace(
+            predicted=found.predicted[:, :width], jacobian=found.jacobian[:, :width]
+        )
 
     def working_bytes(self, data: tuple[Conditions, Observed]) -> int:
         return self.model.working_bytes(data[0]) * (1 + len(self.coordinates.names))

@@ -1,8 +1,8 @@
-"""Many descents in one compiled loop, with no return to the host between steps.
+"""Many descents in one compiled loop, which can stop after any step and go on later.
 
-A fixed number of lanes step together. A lane whose start has finished takes the next from the
+A fixed number of lanes step together. A lane whose descent has finished takes the next from the
 queue, so a slow start holds up one lane and not the batch. Lanes share no arithmetic, so one
-that fails harms no other.
+that fails harms no other. Within the loop, lanes are each array's last axis.
 """
 
 from enum import IntEnum
@@ -10,12 +10,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Int
 
 from attnfit.compute.programs import program
 from attnfit.inference.problem.objective import Evaluation, Objective
-from attnfit.inference.search.optimizer import can_move, damped_newton, newton_step
+from attnfit.inference.search import leading
+from attnfit.inference.search.optimizer import (
+    can_move,
+    damped_newton,
+    diagonal,
+    dot,
+    newton_step,
+)
 
 PATIENCE = 10
 
@@ -33,18 +40,6 @@ class Status(IntEnum):
         return self.name.lower()
 
 
-class Jobs(NamedTuple):
-    """A descent for each entry along the first axis."""
-
-    data: Any
-    start: Any
-    lower: Any
-    upper: Any
-    unit: Any
-    """The width of each coordinate's typical range."""
-    max_steps: Any
-
-
 class Outcome(NamedTuple):
     point: Any
     best: Any
@@ -53,110 +48,169 @@ class Outcome(NamedTuple):
     steps: Any
 
 
-class _Lane(NamedTuple):
-    job: Int[Array, ""]
-    offset: Float[Array, " free"]
+class Descent(NamedTuple):
+    """All that a descent needs to go on, besides its data."""
+
+    start: Any
+    lower: Any
+    upper: Any
+    unit: Any
+    """The width of each coordinate's typical range."""
+    max_steps: Any
+    offset: Any
     """The next point to try, from the start and in typical ranges."""
     optimizer: Any
-    so_far: Outcome
-    recent_losses: Float[Array, " patience"]
-    last_failure: Int[Array, ""]
+    point: Any
+    recent_losses: Any
+    """The best loss after each of the last steps."""
+    scale: Any
+    """The loss's unit. The optimizer works in it, and so alike in any unit of response."""
+    status: Any
+    steps: Any
+    last_failure: Any
+
+    @classmethod
+    def unstarted(cls, start: Any, *limits: Any, optimizer: Any) -> "Descent":
+        """Descents along the first axis, made on the host; `optimizer` is one's first state."""
+
+        def each(value: Any, dtype: Any = None) -> np.ndarray:
+            return np.repeat(np.asarray(value, dtype)[None], len(start), 0)
+
+        losses = each(np.full(PATIENCE, np.inf), start.dtype), each(1, start.dtype)
+        counts = (each(count, np.int32) for count in (Status.RUNNING, -1, -PATIENCE))
+        moving = np.zeros_like(start), jax.tree.map(each, optimizer), start.copy()
+        return cls(start.copy(), *limits, *moving, *losses, *counts)
+
+
+class Touched(NamedTuple):
+    """A descent as a call left it."""
+
+    slot: Any
+    descent: Descent
+    best: Evaluation
+    improved: Any
+    """Whether `best` is from this call. If not, an earlier call's still stands."""
+
+
+class Turns(NamedTuple):
+    """When a call returns: after `most` turns, or with fewer than `busy` lanes left at work."""
+
+    most: Int[Array, ""]
+    busy: Int[Array, ""]
 
 
 @program
 def descend(
     objective: Objective,
-    jobs: Jobs,
+    data: Any,
+    queue: Descent,
     count: Int[Array, ""],
-    tolerance: Float[Array, ""],
+    tolerance: Any,
+    turns: Turns,
     lanes: int,
-    optimizer: optax.GradientTransformation | None = None,
-) -> Outcome:
-    """Run the first `count` jobs; the rest is padding that keeps the program's shape.
+    optimizer: Any = None,
+) -> tuple[Touched, Array, Array]:
+    """Work on the first `count` descents; the rest is padding that keeps the program's shape.
+
+    Returns those that it touched, their number, and the number of turns taken.
+    """
+
+    def rows(tree: Any, slot: Array) -> Any:
+        return jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip"), tree)
+
+    @jax.jit  # traced once, though used for its shapes and in the loop
+    def evaluate(slot: Array, d: Descent) -> tuple[Array, Evaluation]:
+        point = jnp.clip(d.start + d.offset * d.unit, d.lower, d.upper)
+        given = point, rows(data, slot)
+        if lanes > 1:
+            return point, jax.vmap(objective.evaluate, (-1, 0), -1)(*given)
+        # Batching a solver's loops is slow to trace and to run, even for a batch of one.
+        alone = objective.evaluate(point[:, 0], jax.tree.map(lambda leaf: leaf[0], given[1]))
+        return point, jax.tree.map(lambda leaf: leaf[..., None], alone)
+
+    def load(slot: Array) -> Descent:
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows(queue, slot))
+
+    def unload(log: Touched, logged: Array, lane: Touched, chosen: Array) -> tuple[Touched, Array]:
+        """Append the chosen lanes. All are written, those first: a scatter would be a loop."""
+        order = jnp.argsort(~chosen, stable=True) if lanes > 1 else slice(None)
+
+        def append(saved: Array, new: Array) -> Array:
+            new = jnp.moveaxis(new, -1, 0)[order]
+            return jax.lax.dynamic_update_slice_in_dim(saved, new, logged, 0)
+
+        return jax.tree.map(append, log, lane), logged + chosen.sum(dtype=jnp.int32)
+
+    def turn(carry: tuple[Touched, Touched, Array, Array]) -> tuple[Touched, Touched, Array, Array]:
+        (slot, descent, best, improved), log, logged, taken = carry
+        point, tried = evaluate(slot, descent)
+        lead = optimizer and leading.stepper(optimizer, objective, rows(data, slot))
+        descent, better = _advance(descent, point, tried, tolerance, lead)
+        lane = Touched(slot, descent, _choose(better, tried, best), improved | better)
+        done = (descent.status != Status.RUNNING) & (slot < count)
+        slot = jnp.where(done, lanes + logged + jnp.cumsum(done, dtype=jnp.int32) - 1, slot)
+        log, logged = unload(log, logged, lane, done)
+        lane = Touched(slot, _choose(done, load(slot), descent), lane.best, lane.improved & ~done)
+        return lane, log, logged, taken + 1
+
+    def goes_on(carry: tuple[Touched, Touched, Array, Array]) -> Array:
+        return (count - carry[2] >= turns.busy) & (carry[3] < turns.most)
+
+    slot = jnp.arange(lanes, dtype=jnp.int32)
+    shapes = evaluate.eval_shape(slot, first := load(slot))[1]
+    nothing = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+    lane, room = Touched(slot, first, nothing, jnp.zeros(lanes, bool)), len(queue.start) + lanes
+    log = jax.tree.map(lambda x: jnp.zeros((room, *x.shape[:-1]), x.dtype), lane)
+    zero = jnp.int32(0)
+    lane, log, logged, taken = jax.lax.while_loop(goes_on, turn, (lane, log, zero, zero))
+    return *unload(log, logged, lane, lane.slot < count), taken
+
+
+def _advance(
+    d: Descent, point: Array, tried: Evaluation, tolerance: Array, lead: Any
+) -> tuple[Descent, Array]:
+    """The descents after trying `point`, and where that was the best so far.
 
     A descent has converged when a full Newton step promises less than `tolerance` of the loss,
     or when its last ten steps gained less than that on average, as at a kink or on a ridge.
     """
-    rule = optax.with_extra_args_support(optimizer or damped_newton())
-    capacity, origin = len(jobs.start), jnp.zeros_like(jobs.start[0])
+    gradient = tried.gradient * d.unit
+    curvature = tried.curvature * d.unit[None] * d.unit[:, None]
+    stiffness, steps = diagonal(curvature).sum(0), d.steps + 1
+    finite = jnp.isfinite(tried.loss + gradient.sum(0) + curvature.sum((0, 1)))
+    loss = jnp.where(finite, tried.loss, jnp.inf)
+    better = (loss < d.recent_losses[-1]) | (steps == 0)
+    least = jnp.minimum(loss, d.recent_losses[-1])
+    scale = jnp.where((steps == 0) & (loss + stiffness > 0), jnp.abs(loss) + stiffness, d.scale)
 
-    @jax.jit  # traced once, though used for its shapes and in the loop
-    def evaluate(*batch: Any) -> Evaluation:
-        if lanes > 1:
-            return jax.vmap(objective.evaluate)(*batch)
-        # Batching a solver's loops is slow to trace and to run, even for a batch of one.
-        alone = objective.evaluate(*jax.tree.map(lambda leaf: leaf[0], batch))
-        return jax.tree.map(lambda leaf: leaf[None], alone)
+    gradient, curvature = jnp.where(finite, gradient / scale, 0), curvature / scale
+    lower, upper = (d.lower - d.start) / d.unit, (d.upper - d.start) / d.unit
+    if lead is None:
+        given = {"value": loss / scale, "curvature": curvature, "lower": lower, "upper": upper}
+        update, state = damped_newton().update(gradient, d.optimizer, d.offset, **given)
+    else:
+        update, state = lead(d, loss, gradient * scale, curvature * scale)
 
-    def lookup(job: Array) -> Jobs:
-        return jax.tree.map(lambda leaf: leaf.at[job].get(mode="clip"), jobs)
-
-    first = lookup(jnp.arange(lanes))
-    shapes = evaluate.eval_shape(first.start, first.data)
-    nothing = jax.tree.map(lambda s: jnp.zeros(s.shape[1:], s.dtype), shapes)
-    nothing = nothing._replace(loss=nothing.loss + jnp.inf)
-    unstarted = Outcome(origin, nothing, jnp.int32(Status.RUNNING), jnp.int32(-1))
-    history = jnp.full(PATIENCE, jnp.inf, origin.dtype)
-
-    def fresh(job: Array) -> _Lane:
-        return _Lane(job, origin, rule.init(origin), unstarted, history, jnp.int32(-PATIENCE))
-
-    def advance(lane: _Lane, job: Jobs, point: Array, tried: Evaluation) -> _Lane:
-        finite = jnp.isfinite(tried.loss + tried.gradient.sum() + tried.curvature.sum())
-        tried = tried._replace(loss=jnp.where(finite, tried.loss, jnp.inf))
-        steps = lane.so_far.steps + 1
-        take = (tried.loss < lane.so_far.best.loss) | (steps == 0)
-        best_point, best = _choose(take, (point, tried), lane.so_far[:2])
-
-        lower, upper = (job.lower - job.start) / job.unit, (job.upper - job.start) / job.unit
-        gradient = jnp.where(finite, tried.gradient * job.unit, 0)
-        curvature = tried.curvature * jnp.outer(job.unit, job.unit)
-        given = {"value": tried.loss, "curvature": curvature, "lower": lower, "upper": upper}
-        update, state = rule.update(gradient, lane.optimizer, lane.offset, **given)
-        offset = optax.projections.projection_box(
-            optax.apply_updates(lane.offset, update), lower, upper
-        )
-
-        # The curvature has the loss's unit, so a perfect fit ends alike in any unit of response.
-        floor = 1e-13 * jnp.diag(best.curvature) @ job.unit**2
-        negligible = tolerance * (best.loss + floor)
-        newton = newton_step(
-            gradient, curvature, 0.0, can_move(lane.offset, gradient, lower, upper)
-        )
-        level = take & (jnp.abs(gradient @ newton) / 2 <= negligible)
-        stalled = lane.recent_losses[0] - best.loss <= PATIENCE * negligible
-        last_failure = jnp.where(finite, lane.last_failure, steps)
-        status = jnp.select(
-            [
-                jnp.isinf(best.loss),
-                level | (stalled & (steps - last_failure >= PATIENCE)),
-                stalled,
-                steps >= job.max_steps,
-            ],
-            [Status.NOT_FINITE, Status.CONVERGED, Status.STUCK, Status.STEP_LIMIT],
-            Status.RUNNING,
-        )
-        so_far = Outcome(best_point, best, status.astype(jnp.int32), steps)
-        recent = jnp.append(lane.recent_losses[1:], best.loss)
-        return _Lane(lane.job, offset, state, so_far, recent, last_failure)
-
-    def step(carry: tuple[_Lane, Array, Outcome]) -> tuple[_Lane, Array, Outcome]:
-        lane, queued, outcomes = carry
-        job = lookup(lane.job)
-        point = jnp.clip(job.start + lane.offset * job.unit, job.lower, job.upper)
-        lane = jax.vmap(advance)(lane, job, point, evaluate(point, job.data))
-        done = (lane.so_far.status != Status.RUNNING) & (lane.job < count)
-        slot = jnp.where(done, lane.job, capacity)
-        outcomes = jax.tree.map(
-            lambda saved, new: saved.at[slot].set(new, mode="drop"), outcomes, lane.so_far
-        )
-        taken = jnp.cumsum(done, dtype=jnp.int32)
-        lane = jax.vmap(_choose)(done, jax.vmap(fresh)(queued + taken - 1), lane)
-        return lane, queued + taken[-1], outcomes
-
-    outcomes = jax.tree.map(lambda x: jnp.broadcast_to(x, (capacity, *x.shape)), unstarted)
-    carry = jax.vmap(fresh)(jnp.arange(lanes, dtype=jnp.int32)), jnp.int32(lanes), outcomes
-    return jax.lax.while_loop(lambda carry: (carry[0].job < count).any(), step, carry)[2]
+    # The curvature has the loss's unit, so a perfect fit ends alike in any unit of response.
+    negligible = tolerance * (least + 1e-13 * jnp.where(better & finite, stiffness, 0)) / scale
+    newton = newton_step(gradient, curvature, 0.0, can_move(d.offset, gradient, lower, upper))
+    level = better & (jnp.abs(dot(gradient, newton)) / 2 <= negligible)
+    stalled = (d.recent_losses[0] - least) / scale <= PATIENCE * negligible
+    last_failure = jnp.where(finite, d.last_failure, steps)
+    status = jnp.where(steps >= d.max_steps, Status.STEP_LIMIT, Status.RUNNING)
+    status = jnp.where(stalled, Status.STUCK, status)
+    settled = level | (stalled & (steps - last_failure >= PATIENCE))
+    status = jnp.where(settled, Status.CONVERGED, status)
+    return d._replace(
+        offset=jnp.clip(d.offset + update, lower, upper),
+        optimizer=state,
+        point=jnp.where(better, point, d.point),
+        recent_losses=jnp.concatenate([d.recent_losses[1:], least[None]]),
+        scale=scale,
+        status=jnp.where(jnp.isinf(least), Status.NOT_FINITE, status).astype(jnp.int32),
+        steps=steps,
+        last_failure=last_failure,
+    ), better
 
 
 def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:

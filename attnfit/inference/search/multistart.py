@@ -3,33 +3,45 @@
 A member is whatever has a loss of its own: a neuron, a resample, a fold or a point of a profile.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from attnfit.compute.devices import batch_size, halving, map_blocks, workers
-from attnfit.compute.precision import cast
-from attnfit.compute.programs import compiled
 from attnfit.compute.trees import stack, take
 from attnfit.inference.problem.objective import Objective
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.space import Members
-from attnfit.inference.search.descent import Jobs, Outcome, Status, descend
+from attnfit.inference.search.descent import Outcome, Status
+from attnfit.inference.search.schedule import run_jobs
 from attnfit.progress import Progress, silent
+
+Losses = Float[np.ndarray, "members starts"]
 
 DRAFT_TOLERANCE = 1e-4
 DRAFT_STEPS = 80
+SETTLED_DAMPING = 1e-5
+"""For a descent that begins at the draft's optimum, where a cautious step is wasted."""
+SAME_OPTIMUM = 1e-3
+"""The share of the loss by which starts may differ that have found one optimum."""
+CONFIRMING = {8: 7, 16: 4}
+"""After so many starts, how many must agree on the best for a search to stop; later, 3."""
+MOST_STARTS = 64
 
 
 class Optimum(NamedTuple):
+    """A start that was not needed has the status `RUNNING`, and an infinite loss."""
+
     best: Outcome
-    start_losses: Float[np.ndarray, "members starts"]
+    start_losses: Losses
     start_statuses: Int[np.ndarray, "members starts"]
     start_points: Float[np.ndarray, "members starts free"]
+
+    def of(self, member: int) -> "Optimum":
+        """One member's, with the starts that it ran."""
+        ran = self.start_statuses[member] != Status.RUNNING
+        return Optimum(take(self.best, member), *(each[member, ran] for each in self[1:]))
 
 
 def optimize(
@@ -41,63 +53,122 @@ def optimize(
     *,
     every_start: bool = False,
 ) -> Optimum:
-    """Descend from every start and keep each member's best.
+    """Descend from the starts and keep each member's best.
 
-    A model's draft, in single precision, does the searching; the exact model then takes the best
-    few to convergence. With `every_start` it also scores the others, which are otherwise inf.
+    With `options.stop_early`, a member takes them in rounds until its best is confirmed. A model's
+    draft, in single precision, does the searching; the exact model then takes the best to
+    convergence. With `every_start` it also scores the other optima, which are otherwise inf.
     """
-    n_members, n_starts, n_free = starts.shape
-    member, points = np.repeat(np.arange(n_members), n_starts), starts.reshape(-1, n_free)
-    max_steps = np.full(len(member), options.steps)
     draft = objective.draft()
-    searcher = (objective, options.precision) if draft is None else (draft, "float32")
 
-    def run(stage: str, engine: tuple[Objective, str], *rest: Any, **more: Any) -> Outcome:
-        tell = lambda done: progress(stage, done, len(rest[0]))  # noqa: E731
-        return run_jobs(*engine, members, *rest, report=tell, **more)
+    def runner(stage: str, *engine: Any) -> Callable[..., Outcome]:
+        def run(member: Any, points: Any, steps: int, tolerance: float, **more: Any) -> Outcome:
+            tell = lambda done: progress(stage, done, len(member))  # noqa: E731
+            jobs = member, points, np.full(len(member), steps)
+            return run_jobs(*engine, members, *jobs, tolerance, report=tell, **more)
 
-    if options.optimizer is not None:
-        chosen = {"optimizer": options.optimizer}
-        points = run("Optax", searcher, member, points, max_steps, DRAFT_TOLERANCE, **chosen).point
-    wanted, searched = np.arange(len(member)), None
-    if draft is not None:
-        few_steps = np.minimum(max_steps, DRAFT_STEPS)
-        searched = run("Searching", searcher, member, points, few_steps, DRAFT_TOLERANCE)
-        points = searched.point
-        rough = searched.best.loss.reshape(n_members, n_starts)
-        max_steps = np.where(_contenders(rough, runner_up=every_start).ravel(), max_steps, 0)
-        # The long jobs go first, so that no device is left with one at the end.
-        wanted = np.argsort(-max_steps, stable=True) if every_start else np.flatnonzero(max_steps)
-    exact = objective, options.precision
-    jobs = member[wanted], points[wanted], max_steps[wanted]
-    found = run("Converging", exact, *jobs, options.tolerance)
+        return run
 
-    losses, statuses = np.full(len(member), np.inf), np.full(len(member), Status.RUNNING)
-    losses[wanted], statuses[wanted] = found.best.loss, found.status
-    position = np.zeros(len(member), int)
-    position[wanted] = np.arange(len(wanted))
-    refined = np.where(max_steps > 0, np.minimum(losses, np.finfo(float).max), np.inf)
+    exact = runner("Converging", objective, options.precision)
+    rough = exact if draft is None else runner("Searching", draft, "float32")
+
+    def search(member: Any, points: Any) -> Outcome:
+        if (optimizer := options.optimizer) is not None:
+            points = rough(
+                member, points, options.steps, DRAFT_TOLERANCE, optimizer=optimizer
+            ).point
+        if draft is None:
+            return exact(member, points, options.steps, options.tolerance)
+        return rough(member, points, min(options.steps, DRAFT_STEPS), DRAFT_TOLERANCE)
+
+    found = _in_rounds(search, members, starts, options)
+    return found if draft is None else _polished(exact, found, options, every_start)
+
+
+def _in_rounds(
+    search: Callable[..., Outcome], members: Members, starts: Any, options: FitOptions
+) -> Optimum:
+    shape, total = starts.shape[:2], starts.shape[1]
+    ends = np.full(shape, np.inf), np.full(shape, Status.RUNNING), np.array(starts, float)
+    rounds = [n for n in 8 * 2 ** np.arange(16) if n < total and options.stop_early]
+    going, first, done = np.arange(len(starts)), 0, []
+    for last in [*rounds, total]:
+        index = np.repeat(going, last - first), np.tile(np.arange(first, last), len(going))
+        done.append((index, found := search(index[0], starts[index])))
+        for table, new in zip(ends, (found.best.loss, found.status, found.point), strict=True):
+            table[index] = new
+        if last < total:
+            # A perfect fit's loss is rounding, on which no two starts would agree.
+            stiffness = np.einsum("jii,ji->j", found.best.curvature, members.unit[index[0]] ** 2)
+            stiffness = stiffness.reshape(len(going), -1)
+            floor = 1e-12 * np.where(np.isfinite(stiffness), stiffness, 0).max(1, keepdims=True)
+            agreeing = _agreeing(ends[0][going] + floor / SAME_OPTIMUM)
+            going = going[agreeing < CONFIRMING.get(last, 3)]
+        if not len(going):
+            break
+        first = last
+    return Optimum(_best_of(done, shape, options.tolerance), *ends)
+
+
+def _agreeing(losses: Losses) -> Int[np.ndarray, " members"]:
+    least = losses.min(1, keepdims=True)
+    return (np.isfinite(losses) & (losses <= least + SAME_OPTIMUM * np.abs(least))).sum(1)
+
+
+def _best_of(done: list[tuple[Any, Outcome]], shape: Any, tolerance: float) -> Outcome:
+    """Each member's best outcome, given those of some of its starts."""
+    index, found = done[0] if len(done) == 1 else stack(done, np.concatenate)
+    rank, position = np.full(shape, np.inf), np.zeros(shape, int)
     # Among equals, a start that converged is the better witness.
-    refined = np.where(
-        statuses == Status.CONVERGED, refined * (1 - 10 * options.tolerance), refined
+    bonus = np.where(found.status == Status.CONVERGED, 1 - 10 * tolerance, 1)
+    rank[index] = np.minimum(found.best.loss, np.finfo(float).max) * bonus
+    position[index] = np.arange(len(bonus))
+    return take(found, position[np.arange(len(rank)), rank.argmin(1)])
+
+
+def _polished(
+    exact: Callable[..., Outcome], drafted: Optimum, options: FitOptions, every_start: bool
+) -> Optimum:
+    """The exact model's verdict on the draft's optima.
+
+    It scores the best start at each. The others there keep their ratio to that one's loss.
+    """
+    _, rough, statuses, points = drafted
+    leader, scored = _leaders(rough), np.full(rough.shape, np.inf)
+    chosen = _least(rough)
+    if every_start:
+        leading = (leader == np.arange(rough.shape[1])) & np.isfinite(rough)
+        several = leading & (leading.sum(1, keepdims=True) > 1)
+        if (index := np.nonzero(several))[0].size:
+            scored[index] = exact(index[0], points[index], 0, 0.0).best.loss
+            close = scored < 1.01 * scored.min(1, keepdims=True)  # it may yet overtake the best
+            second = close & _least(np.where(_least(scored), np.inf, scored))
+            chosen = np.where(close.any(1, keepdims=True), _least(scored) | second, chosen)
+    index = np.nonzero(chosen)
+    found = exact(
+        index[0], points[index], options.steps, options.tolerance, damping=SETTLED_DAMPING
     )
-    winner = refined.reshape(n_members, n_starts).argmin(1) + n_starts * np.arange(n_members)
-    if searched is not None:
-        statuses = np.where((max_steps == 0) & np.isfinite(losses), searched.status, statuses)
-    shape = n_members, n_starts
-    ends = found.point[position].reshape(starts.shape)
-    best = take(found, position[winner])
-    return Optimum(best, losses.reshape(shape), statuses.reshape(shape), ends)
+    scored[index], statuses[index], points[index] = found.best.loss, found.status, found.point
+    if every_start:
+        led, lead = (np.take_along_axis(losses, leader, 1) for losses in (scored, rough))
+        ratio = np.divide(rough, lead, np.ones_like(led), where=(lead > 0) & (lead < np.inf))
+        scored = np.where(np.isfinite(rough), led * ratio, scored)
+    best = _best_of([(index, found)], rough.shape, options.tolerance)
+    return Optimum(best, scored, statuses, points)
 
 
-def _contenders(
-    losses: Float[np.ndarray, "members starts"], runner_up: bool
-) -> Bool[np.ndarray, "members starts"]:
-    """Each member's best start, and the best at another optimum close enough to overtake it."""
-    start, least = np.arange(losses.shape[1]), losses.min(1, keepdims=True)
-    rivals = (losses > least * (1 + 10 * DRAFT_TOLERANCE)) & (losses < least * 1.05) & runner_up
-    second = start == np.where(rivals, losses, np.inf).argmin(1, keepdims=True)
-    return (start == losses.argmin(1, keepdims=True)) | (second & rivals)
+def _least(losses: Losses) -> Bool[np.ndarray, "members starts"]:
+    return np.arange(losses.shape[1]) == losses.argmin(1, keepdims=True)
+
+
+def _leaders(losses: Losses) -> Int[np.ndarray, "members starts"]:
+    """For each start, the best of those that ended at about its loss."""
+    leader, row = np.empty(losses.shape, int), np.arange(len(losses))
+    current = losses.argmin(1)
+    for start in losses.argsort(1, stable=True).T:
+        apart = losses[row, start] > losses[row, current] * (1 + SAME_OPTIMUM)
+        leader[row, start] = current = np.where(apart, start, current)
+    return leader
 
 
 def evaluate_at(
@@ -106,47 +177,3 @@ def evaluate_at(
     """Each member's `Evaluation` at its point, from the program that fitting has compiled."""
     each = np.arange(len(points))
     return run_jobs(objective, precision, members, each, points, np.zeros_like(each), 0.0).best
-
-
-def run_jobs(
-    objective: Objective,
-    precision: str,
-    members: Members,
-    member: Int[np.ndarray, " jobs"],
-    points: Float[np.ndarray, "jobs free"],
-    max_steps: Int[np.ndarray, " jobs"],
-    tolerance: float,
-    *,
-    optimizer: Any = None,
-    report: Callable[[int], None] = lambda done: None,
-) -> Outcome:
-    """Run the descents in blocks of one shape, so that one compiled program serves them all."""
-    objective, total = cast(objective, precision), len(member)
-    if precision == "float32":
-        tolerance = max(tolerance, 1e-6)
-
-    def run_all(lanes: int) -> Outcome:
-        capacity = max(16, min(8 * lanes**2, max(2048, 4 * lanes)))
-        # Several blocks a device even out their lengths, but each block ends with idle lanes.
-        share = math.ceil(total / len(workers()) / (8 if lanes < 4 else 1))
-        size = math.ceil(total / math.ceil(total / min(capacity, max(share, lanes))))
-
-        def run_block(first: int) -> Outcome:
-            count = min(size, total - first)
-            index = first + np.minimum(np.arange(capacity), count - 1)
-            data, lower, upper, unit = take(members, member[index])
-            steps = max_steps[index].astype(np.int32)
-            jobs = cast(Jobs(data, points[index], lower, upper, unit, steps), precision)
-            scalars = np.asarray(count, np.int32), np.asarray(tolerance, precision)
-            outcomes = compiled(descend, objective, jobs, *scalars, lanes, optimizer)
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:count].copy(), outcomes)
-
-        report(0)
-        blocks = []
-        for block in map_blocks(run_block, range(0, total, size), precision):
-            blocks.append(block)
-            report(min(len(blocks) * size, total))
-        return cast(stack(blocks, np.concatenate), float)
-
-    bytes_each = objective.working_bytes(take(members.data, 0))
-    return halving(run_all, batch_size(bytes_each, total, most_on_cpu=16))

@@ -1,82 +1,104 @@
 """Damped Gauss-Newton within bounds, as an Optax transformation.
 
 With a few parameters and a curvature that comes with the gradient, it needs tens of steps where
-first-order methods need thousands. It works in coordinates where 1 is a typical range.
+first-order methods need thousands. It works in coordinates where 1 is a typical range. Arrays may
+have a last axis of separate descents, along which the arithmetic vectorizes.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from attnfit.models.kit.base import Scalar
-
-Vector = Float[Array, " free"]
-Matrix = Float[Array, "free free"]
+Number = Float[Array, "*lanes"]
+Vector = Float[Array, "free *lanes"]
+Matrix = Float[Array, "free free *lanes"]
 
 LONGEST_STEP = 0.5
+FIRST_DAMPING = 0.01
+"""As a share of the largest curvature."""
 
 
 class NewtonState(NamedTuple):
     """The best point so far, with the local model of the loss there."""
 
     point: Vector
-    value: Scalar
+    value: Number
     gradient: Vector
     curvature: Matrix
-    damping: Scalar
+    damping: Number
     stiffening: Matrix
     """Curvature that poor steps have revealed, at kinks and where residuals are large."""
+    step: Vector
+    """From `point` to the one being tried."""
 
 
-def damped_newton() -> optax.GradientTransformationExtraArgs:
+def newton_start(params: Any, damping: float = FIRST_DAMPING) -> NewtonState:
+    """The state before the first step, made on the host."""
+    lanes, dtype = params.shape[1:], params.dtype
+    zero, square = np.zeros(params.shape, dtype), np.zeros((len(params), *params.shape), dtype)
+    fields: Any = zero, np.full(lanes, np.inf, dtype), zero, square, np.full(lanes, damping, dtype)
+    return NewtonState(*fields, square, zero)  # pyright: ignore[reportArgumentType]
+
+
+def damped_newton() -> Any:
     """Levenberg-Marquardt, which is Fisher scoring for counts.
 
     `update` takes the loss's `value` and `curvature` at `params`, and the `lower` and `upper`
     bounds. After a step that went uphill, the next update leads from the best point instead.
     """
-
-    def init(params: Any) -> NewtonState:
-        zero, square = jnp.zeros_like(params), jnp.zeros(2 * params.shape, params.dtype)
-        scalar = lambda value: jnp.asarray(value, params.dtype)  # noqa: E731
-        return NewtonState(params, scalar(jnp.inf), zero, square, scalar(0), square)
+    import optax  # a stored program runs without it
 
     def update(updates: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
         gradient, value, curvature = updates, given["value"], given["curvature"]
         lower, upper = given["lower"], given["upper"]
         first, better = jnp.isinf(state.value), value < state.value
 
-        step = params - state.point
-        modelled = (state.curvature + state.stiffening) @ step
-        promised = -step @ (state.gradient + modelled / 2)
+        step = state.step
+        modelled = ((state.curvature + state.stiffening) * step[None]).sum(1)
+        promised = -dot(step, state.gradient + modelled / 2)
         ratio = jnp.where(better & (promised > 0), (state.value - value) / promised, 0)
         factor = jnp.where(better, jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3), 3)
-        damping = jnp.where(first, 0.01 * jnp.diag(curvature).max(), state.damping * factor)
+        damping = state.damping * jnp.where(first, diagonal(curvature).max(0), factor)
 
         # A secant update along the step. At a kink it holds back only the direction that
         # crosses it, where damping alone would stall every parameter.
         surprise = gradient - state.gradient - modelled
-        along = surprise @ step
-        aligned = along > 0.01 * jnp.linalg.norm(surprise) * jnp.linalg.norm(step)
+        along = dot(surprise, step)
+        aligned = along > 0.01 * jnp.sqrt(dot(surprise, surprise) * dot(step, step))
         learn = ~first & (ratio < 0.25) & aligned & jnp.isfinite(value)
-        stiffening = jnp.where(better, 0.5, 1) * state.stiffening
-        stiffening += jnp.where(learn, jnp.outer(surprise, surprise) / along, 0)
+        stiffening = jnp.where(better, 0.5, 1)[None, None] * state.stiffening
+        stiffening += jnp.where(learn, outer(surprise, surprise) / along[None, None], 0)
 
-        here = NewtonState(params, value, gradient, curvature, damping, stiffening)
-        there = state._replace(damping=damping, stiffening=stiffening)
-        state = jax.tree.map(lambda new, old: jnp.where(better, new, old), here, there)
+        here = params, value, gradient, curvature
+        point, value, gradient, curvature = (
+            jnp.where(better, new, old) for new, old in zip(here, state[:4], strict=True)
+        )
+        movable = can_move(point, gradient, lower, upper)
+        step = newton_step(gradient, curvature + stiffening, damping, movable)
+        step /= jnp.maximum(1, jnp.abs(step).max(0, keepdims=True) / LONGEST_STEP)
+        target = jnp.clip(point + step, lower, upper)
+        state = NewtonState(point, value, gradient, curvature, damping, stiffening, target - point)
+        return target - params, state
 
-        movable = can_move(state.point, state.gradient, lower, upper)
-        step = newton_step(state.gradient, state.curvature + stiffening, damping, movable)
-        step /= jnp.maximum(1, jnp.abs(step).max() / LONGEST_STEP)
-        return jnp.clip(state.point + step, lower, upper) - params, state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(newton_start, update)
 
 
-def can_move(point: Vector, gradient: Vector, lower: Vector, upper: Vector) -> Bool[Array, " free"]:
+def dot(a: Vector, b: Vector) -> Number:
+    return (a * b).sum(0)
+
+
+def outer(a: Vector, b: Vector) -> Matrix:
+    return a[:, None] * b[None]
+
+
+def diagonal(matrix: Matrix) -> Vector:
+    return jnp.where(_eye(matrix), matrix, 0).sum(1)
+
+
+def can_move(point: Vector, gradient: Vector, lower: Vector, upper: Vector) -> Bool[Array, "..."]:
     """False for a parameter that the loss presses against its bound."""
     slack = 100 * jnp.finfo(point.dtype).eps
     held_low = (point <= lower + slack) & (gradient >= 0)
@@ -84,13 +106,18 @@ def can_move(point: Vector, gradient: Vector, lower: Vector, upper: Vector) -> B
 
 
 def newton_step(
-    gradient: Vector, curvature: Matrix, damping: Scalar | float, movable: Bool[Array, " free"]
+    gradient: Vector, curvature: Matrix, damping: Number | float, movable: Bool[Array, "..."]
 ) -> Vector:
     limits = jnp.finfo(gradient.dtype)
-    ridge = damping + 10 * limits.eps * jnp.diag(curvature).max() + float(limits.tiny) ** 0.5
-    system = jnp.where(jnp.outer(movable, movable), curvature, 0)
-    system += jnp.diag(jnp.where(movable, ridge, 1))
+    ridge = damping + 10 * limits.eps * diagonal(curvature).max(0) + float(limits.tiny) ** 0.5
+    system = jnp.where(movable[:, None] & movable[None], curvature, 0)
+    system += jnp.where(_eye(system), jnp.where(movable, ridge, 1)[None], 0)
     return -_solve_positive(system, jnp.where(movable, gradient, 0))
+
+
+def _eye(matrix: Matrix) -> Bool[Array, "..."]:
+    row, column = (jax.lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
+    return row == column
 
 
 def _solve_positive(matrix: Matrix, vector: Vector) -> Vector:
@@ -98,11 +125,12 @@ def _solve_positive(matrix: Matrix, vector: Vector) -> Vector:
 
     Batched over starts it is a few fused array operations, where LAPACK is a call per start.
     """
-    index = jnp.arange(len(vector))
 
     def eliminate(i: Array, rows: Array) -> Array:
-        pivot = rows[i] / rows[i, i]
-        return jnp.where((index == i)[:, None], pivot, rows - rows[:, i, None] * pivot)
+        row = jax.lax.dynamic_slice_in_dim(rows, i, 1, 0)
+        pivot = row / jax.lax.dynamic_slice_in_dim(row, i, 1, 1)
+        own = jax.lax.broadcasted_iota(i.dtype, rows.shape, 0) == i
+        return jnp.where(own, pivot, rows - jax.lax.dynamic_slice_in_dim(rows, i, 1, 1) * pivot)
 
-    rows = jnp.column_stack([matrix, vector])
-    return jax.lax.fori_loop(0, len(vector), eliminate, rows)[:, -1]
+    rows = jnp.concatenate([matrix, vector[:, None]], 1)
+    return jax.lax.fori_loop(np.uint32(0), np.uint32(len(vector)), eliminate, rows)[:, -1]

@@ -1,0 +1,97 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from attnfit import InputError, Model, Problem, parameter
+from attnfit.inference.search import schedule
+from tests.simulated import FREE, means, population
+
+
+class Ripple(Model):
+    """A cosine of unknown frequency, which has an optimum every few units."""
+
+    frequency: float = parameter(1, (1, 60))
+
+    def response(self, condition):
+        return 2 + jnp.cos(self.frequency * condition.contrast[0])
+
+
+class DraftedRipple(Ripple):
+    def draft(self):
+        return Ripple()
+
+
+def ripple(frequency=41.0):
+    contrast = np.linspace(0, 1, 40)
+    rate = np.random.default_rng(0).normal(2 + np.cos(frequency * contrast), 0.1)
+    return {"contrast": contrast, "rate": rate, "sem": 0.1}
+
+
+def test_an_easy_search_stops_early_and_a_given_number_of_starts_is_run():
+    problem = Problem("contrast-gain", means(), FREE)
+    usual, given = problem.fit().fits[0], problem.fit(64).fits[0]
+    assert (len(usual.start_losses), len(given.start_losses)) == (8, 64)
+    assert usual.loss == pytest.approx(given.loss, rel=1e-5)
+
+
+@pytest.mark.parametrize("model", [Ripple, DraftedRipple])
+def test_a_ragged_search_goes_on_until_its_best_is_confirmed(model):
+    (fit,) = Problem(model, ripple()).fit().fits
+    assert fit.values["frequency"] == pytest.approx(41, abs=0.2)
+    assert len(fit.start_losses) > 8 and fit.starts_agreeing >= 3 and None not in fit.start_losses
+
+
+def test_the_draft_reports_each_starts_loss_as_the_exact_model_does():
+    exact, drafted = (Problem(m, ripple()).fit(16).fits[0] for m in (Ripple, DraftedRipple))
+    np.testing.assert_allclose(drafted.start_losses, exact.start_losses, rtol=2e-3)
+
+
+def test_a_neurons_search_depends_neither_on_its_company_nor_on_pauses(monkeypatch):
+    frame = population(5)
+    frame["rate"] = np.where(frame.neuron == "simulated 3", frame.rate % 3, frame.rate)
+    together = Problem("contrast-gain", frame, FREE).fit().fits
+    assert len({len(fit.start_losses) for fit in together}) > 1
+    monkeypatch.setattr(schedule, "CALL_SECONDS", 1e-9)  # a pause after every step
+    for fit in together[2:4]:
+        (alone,) = Problem("contrast-gain", frame[frame.neuron == fit.neuron], FREE).fit().fits
+        np.testing.assert_allclose(alone.start_losses, fit.start_losses, rtol=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e6])
+@pytest.mark.parametrize("weighted", [True, False])
+def test_single_precision_searches_alike_in_any_unit(unit, weighted):
+    def fit(unit):
+        frame = means().assign(rate=means().rate * unit, sem=1.5 * unit)
+        frame = frame if weighted else frame.drop(columns="sem")
+        problem = Problem("contrast-gain", frame, FREE, {"r_null": 0})
+        return problem.fit(precision="float32").fits[0]
+
+    scaled, usual = fit(unit), fit(1)
+    assert scaled.converged and scaled.starts_agreeing == usual.starts_agreeing == 8
+    np.testing.assert_allclose(np.divide(scaled.predicted, unit), usual.predicted, rtol=2e-3)
+
+
+def test_similar_tables_share_a_program():
+    Problem("contrast-gain", means(), FREE).fit()
+    before = len(schedule.descend.ready)
+    (fit,) = Problem("contrast-gain", means()[1:], FREE).fit().fits
+    assert len(schedule.descend.ready) == before and len(fit.predicted) == 21
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.noisy_sgd(1e-7, 1e-3, key=0)],
+    ids=["with a line search", "with random numbers"],
+)
+def test_any_optax_optimizer_descends(optimizer):
+    problem = Problem(Ripple, ripple(), set={"frequency": 40})
+    members = problem.members([0])
+    jobs = np.zeros(1, int), np.array([[40.0]]), np.array([100])
+    led = schedule.run_jobs(problem.objective, "float64", members, *jobs, 1e-6, optimizer=optimizer)
+    assert led.point[0, 0] == pytest.approx(41, abs=0.3)
+
+
+def test_what_is_no_optimizer_is_named():
+    with pytest.raises(InputError, match="not an Optax optimizer"):
+        Problem("contrast-gain", means(), FREE).fit(optimizer="adam")
