@@ -68,6 +68,14 @@ def in_order(keys: Iterable[Key]) -> list[Key]:
     return sorted(set(keys), key=ranks)
 
 
+def attention_fits_stimulus(table: Table, raw: Mapping[str, Column]) -> bool:
+    """Whether the attended region is always as large as its stimulus, and so says nothing new."""
+    return all(
+        (raw["attention_size"] == raw[stimulus_column("size", n)])[raw["attention"] == n].all()
+        for n in range(1, table.n_stimuli + 1)
+    )
+
+
 def factors_of(table: Table, raw: Mapping[str, Column]) -> Factors:
     columns = {name: values.copy() for name, values in raw.items()}
     for number in range(1, table.n_stimuli + 1):
@@ -77,6 +85,8 @@ def factors_of(table: Table, raw: Mapping[str, Column]) -> Factors:
             if values is not None and count_levels(values) < 3:
                 values[absent] = np.nan
     columns["attention_size"][raw["attention"] == 0] = np.nan
+    if attention_fits_stimulus(table, raw):
+        del columns["attention_size"]
 
     def varies(name: str, values: Column) -> bool:
         if name.startswith("attended_"):

@@ -10,8 +10,7 @@ from attnfit.data.conditions import Conditions
 from attnfit.data.table import Table
 from attnfit.inference.methods import method_for
 from attnfit.inference.records import Fitted
-from attnfit.inference.uncertainty.bands import predict_with_spread
-from attnfit.inference.uncertainty.fit_summary import neuron_error_scale
+from attnfit.inference.uncertainty.bands import predict_with_band
 from attnfit.report.chart import Chart, Curve, Values, make_chart
 from attnfit.report.layout import Series, lay_out_each
 from attnfit.report.tables import group_name, grouped
@@ -93,11 +92,10 @@ def _curves(result: Fitted, wanted: Sequence[tuple[int, Stretch]]) -> list[Curve
     lengths = [len(stretch.x) for stretch in stretches]
     conditions = conditions_along(problem.table, problem.columns, stretches)
     owner = np.repeat([index for index, _ in wanted], lengths)
-    rate, spread = predict_with_spread(result, conditions, owner)
+    rate, half_width = predict_with_band(result, conditions, owner)
     curves = []
-    for (index, stretch), end in zip(wanted, np.cumsum(lengths), strict=True):
-        fit, own = result.fits[index], slice(end - len(stretch.x), end)
-        _, quantile = neuron_error_scale(problem, problem.neurons[index], fit.loss or 0.0)
-        band = rate[own] + np.outer([-1, 1], quantile * spread[own])
+    for stretch, end in zip(stretches, np.cumsum(lengths), strict=True):
+        own = slice(end - len(stretch.x), end)
+        band = rate[own] + np.outer([-1, 1], half_width[own])
         curves.append(Curve(stretch.x, rate[own], band if np.isfinite(band).all() else None))
     return curves

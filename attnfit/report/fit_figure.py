@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from attnfit.errors import InputError
 from attnfit.inference.records import Fitted, NeuronFit
+from attnfit.inference.uncertainty.scatter import scatter_of
 from attnfit.report import panels
 from attnfit.report.chart import Chart, Values
 from attnfit.report.curves import fit_charts
@@ -32,7 +33,9 @@ def fit_figure(result: Fitted, indices: Sequence[int], x: str | None = None) -> 
         figure.add_subplot(outer[0 if searched else slice(None), 1]), result, indices, chart
     )
     if searched:
-        _draw_starts(figure.add_subplot(outer[1, 1]), fits[0], loss_name(result, indices[0]))
+        _draw_starts(
+            figure.add_subplot(outer[1, 1]), fits[0], loss_name(result.problem, indices[0])
+        )
     joint = " in a joint fit" if result.shared else ""
     heading = f"{title(result, *fits)}{joint}: {scores_by_group(fits, 3)}"
     if len(axes) == 1:
@@ -46,13 +49,10 @@ def fit_figure(result: Fitted, indices: Sequence[int], x: str | None = None) -> 
 def _standard_errors(result: Fitted, index: int) -> Values:
     """Of each mean response; NaN where they are not known."""
     problem, fit = result.problem, result.fits[index]
-    neuron = problem.neurons[index]
     if fit.loss is None:
-        return np.ones(len(neuron))
-    if not problem.noise.knows_scale(neuron):
-        return np.full(len(neuron), np.nan)
-    information = problem.noise.information(np.array(fit.predicted), problem.noise.observe(neuron))  # pyright: ignore[reportArgumentType]
-    return np.asarray(information) ** -0.5
+        return np.ones(len(problem.neurons[index]))
+    scatter = scatter_of(problem, index, fit.predicted)
+    return np.sqrt(scatter.variance) * (1 if scatter.source in ("given", "trials") else np.nan)
 
 
 def _draw_residuals(axes: Axes, result: Fitted, indices: Sequence[int], chart: Chart) -> None:

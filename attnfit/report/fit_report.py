@@ -12,6 +12,7 @@ from attnfit.inference.methods import method_for
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.report import spread
 from attnfit.report.tables import (
+    acting_parameters,
     estimate_rows,
     grid,
     group_name,
@@ -52,7 +53,9 @@ def fixed_text(result: Fitted) -> str:
         return "each neuron's own" if len(values) > 1 else number(next(iter(values), own[name]))
 
     own = model.values()
-    values = [f"{name}={value(name)}" for name in own if name not in free]
+    values = [
+        f"{name}={value(name)}" for name in acting_parameters(result.problem) if name not in free
+    ]
     values += [f"{name}={getattr(model, name)}" for name in model.settings()]
     return f"Fixed: {', '.join(values) or 'nothing'}"
 
@@ -79,7 +82,10 @@ def score_lines(result: Fitted, index: int) -> list[str]:
     fit = result.fits[index]
     if fit.loss is None:
         return ["There is no fit."]
-    scores = [f"R² {number(fit.r2)}", f"{loss_name(result, index)} {number(fit.loss)}"]
+    scores = [
+        f"R² {number(fit.r2)}",
+        f"{loss_name(result.problem, index)} {number(max(fit.loss, 0))}",
+    ]
     scores += [f"AICc {number(fit.aicc)}"]
     scores += [] if fit.log_evidence is None else [f"log evidence {fit.log_evidence:.1f}"]
     scores += [f"{fit.n_points} points, {len(result.problem.space)} free parameters"]
@@ -127,27 +133,40 @@ def population_summary(result: Fitted) -> list[Any]:
     good = [fit for fits in groups.values() for fit in fits]
     if len(groups) > MOST_GROUPS:
         groups = {None: good}
+    summaries = {group: _summary(result, fits) for group, fits in groups.items()}
+    header = f"Converged {'fits' if grouped(result) else 'neurons'}"
     parts: list[Any] = []
-    for group, fits in groups.items():
-        rows = []
-        if r2 := [fit.r2 for fit in fits if fit.r2 is not None]:
-            low, median, high = np.percentile(r2, [25, 50, 75]).tolist()
-            rows.append(["R²", median, limits_text((low, high)), ""])
-        for each in [
-            *spread.parameter_spreads(result.problem, fits),
-            *spread.quantity_spreads(fits),
-        ]:
-            low, median, high = each.quartiles()
-            name = each.name + " (°, as angles)" * (each.turn is not None)
-            bounded = f"{each.bounded.sum()} of {len(each.values)}"
-            rows.append([name, median, limits_text((low, high)), bounded])
-        header = (
-            group_name(result, group) or f"Converged {'fits' if grouped(result) else 'neurons'}"
-        )
+    if len(groups) == 1:
+        rows = ([name, *cells] for own in summaries.values() for name, cells in own.items())
         parts.append(grid([header, "Median", "Quartiles", "Bounded in"], rows))
+    elif groups:
+        names = dict.fromkeys(name for own in summaries.values() for name in own)
+        rows = ([n, *(_in_one_cell(own.get(n)) for own in summaries.values())] for n in names)
+        parts.append(grid(["Median (quartiles)", *(group_name(result, g) for g in groups)], rows))
     if names := dict.fromkeys(fit.noise["name"] for fit in good if fit.noise):
         parts.append(Text(f"Noise: {', '.join(names)}. Each fit's values are in parameters.csv."))
     return parts + [Text(advice) for advice in pooling_advice(result)]
+
+
+def _summary(result: Fitted, fits: Sequence[NeuronFit]) -> dict[str, tuple[float, str, str]]:
+    """For each value: its median, its quartiles, and how many of the fits bound it."""
+    summary = {}
+    if r2 := [fit.r2 for fit in fits if fit.r2 is not None]:
+        low, median, high = np.percentile(r2, [25, 50, 75]).tolist()
+        summary["R²"] = median, limits_text((low, high)), ""
+    for each in [*spread.parameter_spreads(result.problem, fits), *spread.quantity_spreads(fits)]:
+        low, median, high = each.quartiles()
+        name = each.name + " (°, as angles)" * (each.turn is not None)
+        summary[name] = (
+            median,
+            limits_text((low, high)),
+            f"{each.bounded.sum()} of {len(each.values)}",
+        )
+    return summary
+
+
+def _in_one_cell(summary: tuple[float, str, str] | None) -> str:
+    return "–" if summary is None else f"{number(summary[0], 3)} ({summary[1]})"
 
 
 def pooling_advice(result: Fitted) -> list[str]:

@@ -42,7 +42,8 @@ def joint_report(result: JointFit) -> Group:
         [name, *(own[key] for key in ("n_free", "loss", "aicc", "bic"))]
         for name, own in (("joint", result.joint), ("separate", result.separate))
     )
-    agree = f"{result.joint['starts_agreeing']} of {result.parts[0].options.starts} starts agree"
+    starts = len(result.fits[0].start_losses) or result.parts[0].options.starts
+    agree = f"{result.joint['starts_agreeing']} of {starts} starts agree"
     return Group(
         Text(f"Joint fit of {model.label()}: {result.status}; {agree}", style="bold"),
         estimates_grid(model, result.shared, "curvature"),

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from attnfit.data.table import Table
+from attnfit.data.table import Table, stimulus_column
 from attnfit.errors import InputError, unknown
 from attnfit.report.conditions import (
     Column,
     Factors,
     Key,
+    attention_fits_stimulus,
     count_levels,
     factors_of,
     in_order,
@@ -105,7 +106,7 @@ def lay_out_each(
     """A layout for each set of rows; `groups` names each row's group. Equal designs share one."""
     check_axis(table, x, extra)
     names = [name for name in (*table.condition_columns, *extra) if name != "bin_ms"]
-    values = np.asarray(table.frame.iloc[np.concatenate(rows)][names].apply(pd.to_numeric), float)
+    values = _numbers(table, np.concatenate(rows), names)
     designs = np.split(values, np.cumsum([len(own) for own in rows])[:-1])
     known: dict[tuple[bytes, tuple[str, ...]], Layout] = {}
     layouts = []
@@ -114,6 +115,21 @@ def lay_out_each(
             known[key] = _choose(table, dict(zip(names, design.T, strict=True)), x, labels)
         layouts.append(known[key])
     return layouts
+
+
+def condition_labels(table: Table, rows: Rows, extra: Sequence[str]) -> tuple[Rows, list[str]]:
+    """The distinct stimuli among these rows, whatever their time: an index and words for each."""
+    names = [*table.series_columns, *extra]
+    raw = dict(zip(names, _numbers(table, rows, names).T, strict=True))
+    factors = factors_of(table, raw)
+    name_stimuli(factors, table, raw)
+    keys = factors.keys(list(factors.columns), len(rows))
+    order = in_order(keys)
+    return np.array([keys.index(key) for key in order]), [factors.label(key) for key in order]
+
+
+def _numbers(table: Table, rows: Rows, names: list[str]) -> Float[np.ndarray, "rows names"]:
+    return np.asarray(table.frame.iloc[rows][names].apply(pd.to_numeric), float)
 
 
 def _choose(
@@ -164,10 +180,13 @@ def _along(column: str, raw: Mapping[str, Column], factors: Factors, table: Tabl
     layout = _arrange(kind, column, x, others, _with_followers(x, others, table.period))
     if layout is None:
         return None
-    own = [
-        replace(series, column="inner_size" if both and ring[series.points[0]] else column)
-        for series in layout.series
-    ]
+    own, tied = [], attention_fits_stimulus(table, raw)
+    for series in layout.series:
+        first = series.points[0]
+        moving = "inner_size" if both and ring[first] else column
+        attended = tied and moving == stimulus_column("size", int(raw["attention"][first]))
+        followers = series.followers | ({"attention_size": 0.0} if attended else {})
+        own.append(replace(series, column=moving, followers=followers))
     return replace(layout, series=own)
 
 

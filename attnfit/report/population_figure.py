@@ -32,10 +32,9 @@ def population_figure(result: Fitted) -> Figure:
     for group, fits in groups.items() if good else ():
         r2 = np.array([fit.r2 for fit in fits if fit.r2 is not None])
         own = [spread.Spread("R²", r2, np.ones(len(r2), bool))] if len(r2) else []
-        for each in (*own, *spread.parameter_spreads(result.problem, fits)):
+        own += spread.parameter_spreads(result.problem, fits) + spread.quantity_spreads(fits)
+        for each in own:
             by_name.setdefault(each.name, {})[group_name(result, group)] = each
-        for each in spread.quantity_spreads(fits):
-            by_name.setdefault(each.name.replace("_", " "), {})[group_name(result, group)] = each
     figure, axes = panels.small_multiples(max(1, len(by_name)))
     for panel, (name, spreads) in zip(axes, by_name.items(), strict=False):
         panel.set_xlabel("R² (below 0 is drawn at 0)" if name == "R²" else literal(name))
@@ -50,7 +49,7 @@ def population_figure(result: Fitted) -> Figure:
 
 
 def _draw_histogram(axes: Axes, spreads: dict[str, spread.Spread]) -> None:
-    """Each group's outline; without groups, bars that show which fits bound the value."""
+    """Each group's bars; without groups, bars that show which fits bound the value."""
     first, values = next(iter(spreads.values())), np.hstack([s.values for s in spreads.values()])
     log = first.log and values.max() > 10 * values.min() > 0
     if first.turn or first.name == "R²":
@@ -66,7 +65,8 @@ def _draw_histogram(axes: Axes, spreads: dict[str, spread.Spread]) -> None:
 
     if len(spreads) > 1:
         for (group, each), colour in zip(spreads.items(), (BLUE, RED, GREEN, ORANGE), strict=False):
-            axes.stairs(count(each.values), edges, color=colour, lw=1.3, label=literal(group))
+            look = {"facecolor": (colour, 0.3), "edgecolor": colour, "linewidth": 1}
+            axes.stairs(count(each.values), edges, fill=True, label=literal(group), **look)
     else:
         labels = "open, at a bound or not determined", "95% interval bounded on both sides"
         axes.stairs(count(values), edges, fill=True, color="0.8", label=labels[0])

@@ -6,14 +6,10 @@ import subprocess
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from attnfit.data.table import Table
+from attnfit.data.recipe import reading_arguments
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.models.kit.base import Model
-
-
-def reading_arguments(table: Table) -> list[str] | None:
-    return [table.name] if table.provenance else None
 
 
 def command_line(arguments: Sequence[str]) -> str:
@@ -35,8 +31,16 @@ def changed_settings(model: Model) -> dict[str, Any]:
     return {n: getattr(model, n) for n in declared if getattr(model, n) != declared[n].default}
 
 
-def bounds_arguments(bounds: Mapping[str, tuple[float, float]]) -> list[str]:
-    return [x for name, (low, high) in bounds.items() for x in ("--bounds", f"{name}={low}:{high}")]
+def problem_arguments(problem: Posed) -> list[str]:
+    arguments = ["--noise", problem.noise.name]
+    for name, (low, high) in problem.bounds.items():
+        arguments += ["--bounds", f"{name}={low}:{high}"]
+    if problem.group is not None:
+        arguments += [
+            "--group",
+            "attention" if problem.group == "attention_state" else problem.group,
+        ]
+    return arguments
 
 
 def fit_arguments(problem: Posed, options: FitOptions) -> list[str] | None:
@@ -56,10 +60,8 @@ def fit_arguments(problem: Posed, options: FitOptions) -> list[str] | None:
     values = {n: v for n, v in model.values().items() if n in chosen or v != declared[n].default}
     arguments = ["fit", *reading]
     arguments += model_arguments(model, space.names, values | changed_settings(model))
-    arguments += bounds_arguments(problem.bounds)
-    arguments += ["--noise", problem.noise.name, "--starts", str(options.starts)]
-    if group := getattr(problem, "group", None):
-        arguments += ["--group", group]
+    arguments += problem_arguments(problem)
+    arguments += [] if options.stop_early else ["--starts", str(options.starts)]
     for name in ("seed", "intervals", "resamples", "max_steps", "precision", "draws"):
         if (value := getattr(options, name)) != getattr(plain, name):
             arguments += [f"--{name.replace('_', '-')}", str(value)]

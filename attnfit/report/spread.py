@@ -38,14 +38,6 @@ def within(angles: Values, first: float, period: float) -> Values:
     return first + (angles - first) % period
 
 
-def plotted_turn(problem: Posed) -> tuple[float, float]:
-    """The turn of the circle that is centred on the table's features."""
-    table = problem.table
-    features = table.frame[table.feature].to_numpy(float)[problem.rows]
-    centre = (features.min() + features.max()) / 2
-    return centre - table.period / 2, centre + table.period / 2
-
-
 def is_bounded(limits: Sequence[float | None] | None) -> bool:
     return limits is not None and None not in limits
 
@@ -59,11 +51,12 @@ def converged_by_group(result: Fitted) -> dict[str | None, list[NeuronFit]]:
 
 
 def parameter_spreads(problem: Posed, fits: Sequence[NeuronFit]) -> list[Spread]:
-    space, spreads = problem.space, []
+    space, spreads, half = problem.space, [], problem.table.period / 2
+    plotted = problem.middle - half, problem.middle + half
     for name, log, declared in zip(space.names, space.log, space.declared, strict=True):
         values = np.array([fit.parameters[name].value for fit in fits], float)
         bounded = np.array([is_bounded(fit.parameters[name].ci95) for fit in fits])
-        turn = plotted_turn(problem) if declared.scale == "angle" else None
+        turn = plotted if declared.scale == "angle" else None
         values = values if turn is None else within(values, turn[0], problem.table.period)
         spreads.append(Spread(name, values, bounded, log, turn))
     return spreads
@@ -75,5 +68,7 @@ def quantity_spreads(fits: Sequence[NeuronFit]) -> list[Spread]:
         found = [q for fit in fits if (q := fit.quantities.get(name)) and q["value"] is not None]
         if found:
             bounded = np.array([is_bounded(q.get("ci95")) for q in found])
-            spreads.append(Spread(name, np.array([q["value"] for q in found]), bounded))
+            spreads.append(
+                Spread(name.replace("_", " "), np.array([q["value"] for q in found]), bounded)
+            )
     return spreads

@@ -1,5 +1,6 @@
 """The look that all figures share, and saving them."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,7 +44,11 @@ _FORMAT_OPTIONS: Any = {
 @contextmanager
 def house_style() -> Iterator[None]:
     """Build figures inside this, or decorate with `@house_style()`. No user's setting applies."""
-    with matplotlib.style.context(["default", _STYLE]):
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        # A PNG shows boxes for such letters; the SVG and the page leave them to the reader's fonts.
+        warnings.filterwarnings(
+            "ignore", "Glyph .* missing from font|Matplotlib currently does not"
+        )
         yield
 
 

@@ -13,6 +13,7 @@ from rich.text import Text
 
 from attnfit.inference.methods import method_for
 from attnfit.inference.problem.noise import Gaussian
+from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Estimate, Fitted, NeuronFit
 from attnfit.models.kit.base import Model
 
@@ -47,7 +48,14 @@ def grouped(result: Fitted) -> bool:
 
 def group_name(result: Fitted, group: str | None) -> str:
     """A group's value with its column's name, as in `drug true`."""
-    return "" if group is None else f"{getattr(result.problem, 'group', 'group')} {group}"
+    return "" if group is None else f"{result.problem.group} {group}"
+
+
+def acting_parameters(problem: Posed) -> list[str]:
+    """The model's parameters, less those of timing where they do nothing: on mean rates."""
+    timed, free = problem.table.is_time_course, problem.space.names
+    declared = problem.model.parameters().items()
+    return [name for name, p in declared if timed or name in free or p.free_when != ("time",)]
 
 
 def title(result: Fitted, *fits: NeuronFit) -> str:
@@ -74,9 +82,9 @@ def scores_by_group(fits: Sequence[NeuronFit], digits: int = 2) -> str:
     return "R² " + ", ".join(map(score, fits[:4])) + ", …" * (len(fits) > 4)
 
 
-def loss_name(result: Fitted, index: int) -> str:
-    noise = result.problem.noise
-    bare = isinstance(noise, Gaussian) and not noise.knows_scale(result.problem.neurons[index])
+def loss_name(problem: Posed, index: int) -> str:
+    noise = problem.noise
+    bare = isinstance(noise, Gaussian) and not noise.knows_scale(problem.neurons[index])
     return "sum of squares" if bare else noise.loss_name
 
 
@@ -127,8 +135,9 @@ def _fixed(result: Fitted) -> Text:
 def _neuron_report(result: Fitted) -> Group:
     (fit,), model = result.fits, result.problem.model
     scores = (
-        f"R² {number(fit.r2)}   {loss_name(result, 0)} {number(fit.loss)}   AICc {number(fit.aicc)}"
-        f"   {fit.n_points} points, {len(result.problem.space)} free parameters"
+        f"R² {number(fit.r2)}   {loss_name(result.problem, 0)} {number(fit.loss)}   "
+        f"AICc {number(fit.aicc)}   {fit.n_points} points, "
+        f"{len(result.problem.space)} free parameters"
     )
     if len(fit.start_losses) > 1:
         scores += f"\n{fit.starts_agreeing} of {len(fit.start_losses)} starts agree on this optimum"

@@ -68,7 +68,8 @@ def write_comparison_page(comparison: "Ranking", folder: Path, report: Group) ->
         datasets = list(dict.fromkeys(standing.dataset for standing in comparison.ranking))
         models = list(dict.fromkeys(standing.model for standing in comparison.ranking))
         options = comparison.options
-        how = f"folds={comparison.folds}, starts={options.starts}, seed={options.seed}"
+        starts = None if options.stop_early else options.starts
+        how = f"folds={comparison.folds}, starts={starts}, seed={options.seed}"
         page = Page(
             f"{len(models)} models compared on {verdicts.listed(datasets)}",
             verdicts.of_comparison(comparison),

@@ -73,6 +73,10 @@ def blocks_of(renderable: Any) -> Iterator[Cells | Line]:
         yield from (Line(line, strong) for line in str(renderable).splitlines() if line)
 
 
+def _repeats_title(block: Cells | Line, page: Page) -> bool:
+    return isinstance(block, Line) and block.text.startswith(f"{page.title}:")
+
+
 def _figures(folder: Path) -> Iterator[tuple[str, str]]:
     """The folder's figures as names and data addresses. As images, they can run no script."""
     for path in sorted(folder.glob("*.svg"), key=lambda path: (path.stem != "fit", path.stem)):
@@ -86,7 +90,7 @@ def write_page(page: Page, folder: Path) -> None:
     script = (HERE / "browser.js").read_text(encoding="utf-8")
     text = template("report").render(
         page=page,
-        blocks=list(blocks_of(page.report)),
+        blocks=[block for block in blocks_of(page.report) if not _repeats_title(block, page)],
         notices=list(dict.fromkeys(page.notices)),
         figures=list(_figures(folder)),
         style=(HERE / "style.css").read_text(encoding="utf-8"),

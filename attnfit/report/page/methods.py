@@ -1,16 +1,17 @@
 """A methods paragraph made from what was run, and whom to cite."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import attnfit
 from attnfit.data.catalogue import dataset_names, provenance
 from attnfit.data.table import Table
 from attnfit.inference.fitting import library_versions
+from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.records import Fitted
 from attnfit.report.fit_report import interval_kind
 from attnfit.report.page.verdicts import listed
-from attnfit.report.tables import grouped, loss_name, number
+from attnfit.report.tables import acting_parameters, grouped, loss_name, number
 
 if TYPE_CHECKING:
     from attnfit.inference.comparison import Ranking
@@ -61,6 +62,12 @@ def _span(counts: Iterable[int]) -> str:
     return f"{ordered[0]}" if len(ordered) == 1 else f"{ordered[0]} to {ordered[-1]}"
 
 
+def _starts(options: FitOptions, used: Sequence[int] = ()) -> str:
+    count = _span(used) if used else f"{'up to ' * options.stop_early}{options.starts}"
+    rule = ", added until several agreed or a limit was reached" * options.stop_early
+    return f"{count} start{'s' * (count != '1')}{rule} (seed {options.seed}, {options.precision})"
+
+
 def of_fit(result: Fitted, in_full: bool = True) -> str:
     """Without `in_full`, only what differs between the tables of a joint fit."""
     problem, options, kind = result.problem, result.options, interval_kind(result)
@@ -68,8 +75,8 @@ def of_fit(result: Fitted, in_full: bool = True) -> str:
     neurons = len({fit.neuron for fit in result.fits})
     points = "time bins" if problem.table.is_time_course else "conditions"
     whose = "one neuron" if neurons == 1 else f"each of {neurons} neurons"
-    by_group = f", once for each value of {getattr(problem, 'group', '')}" * grouped(result)
-    fixed = [f"{n} = {number(v)}" for n, v in problem.model.values().items() if n not in names]
+    by_group = f", once for each value of {problem.group}" * grouped(result)
+    fixed = set(acting_parameters(problem)) - set(names)
     sentences = [
         f"The {problem.model.label()} model was fitted to the mean responses of {whose} in "
         f"{problem.table.name} ({_span(fit.n_points for fit in result.fits)} {points}){by_group}.",
@@ -94,25 +101,21 @@ def of_fit(result: Fitted, in_full: bool = True) -> str:
         steps = "steps along surrogate gradients of simulated trials"
     elif options.optimizer:
         steps = f"a custom Optax optimizer, and then {steps}"
-    starts = _span(len(fit.start_losses) or options.starts for fit in fits)
-    sentences.append(
-        f"The {loss_name(result, 0)} was minimized by {steps}, from {starts} "
-        f"start{'s' * (starts != '1')} (seed {options.seed}, {options.precision})."
-    )
+    starts = _starts(options, [len(fit.start_losses) for fit in fits if fit.start_losses])
+    sentences.append(f"The {loss_name(problem, 0)} was minimized by {steps}, from {starts}.")
     sentences += [INTERVALS[kind].format(**vars(options)), _software(result.versions)]
     return " ".join(sentences)
 
 
 def of_comparison(comparison: "Ranking") -> str:
-    options = comparison.options
     held_out = (
         f" Cross-validation held out whole conditions in {comparison.folds} folds, the same ones "
         "for every model."
     )
     return (
-        f"Each model was fitted to each neuron with its default free parameters, from at least "
-        f"{options.starts} starts (seed {options.seed}, {options.precision}), under one noise "
-        "model for all. Over neurons, AICc and BIC are sums and R² is a mean."
+        "Each model was fitted to each neuron with its default free parameters, from "
+        f"{_starts(comparison.options)}, under one noise model for all. Over neurons, AICc and BIC "
+        "are sums and R² is a mean."
         f"{held_out * bool(comparison.folds)} {_software(library_versions())}"
     )
 

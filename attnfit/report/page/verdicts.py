@@ -45,6 +45,8 @@ def of_neuron(result: Fitted) -> list[str]:
         quality = f"{lead} fit converged"
         if fit.r2 is not None and fit.r2 < 0:
             quality += ", but describes the responses worse than a constant does"
+        elif fit.n_points <= len(result.problem.space):
+            quality += ", but has a parameter for every condition, so it does not test the model"
         elif fit.r2 is not None:
             quality += (
                 f", and explains {fit.r2:.1%} of the variance of {fit.n_points} mean responses"
