@@ -47,7 +47,7 @@ def conditions_along(
 
 
 def fit_charts(
-    result: Fitted, together: Sequence[Sequence[int]], x: str | None = None, points: int = 60
+    result: Fitted, together: Sequence[Sequence[int]], x: str | None = None, points: int = 36
 ) -> list[Chart | None]:
     """A chart for each set of fits, with about `points` in a curve; None without data."""
     problem, fits = result.problem, result.fits

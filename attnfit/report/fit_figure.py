@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -25,6 +26,7 @@ def fit_figure(result: Fitted, indices: Sequence[int], x: str | None = None) -> 
     if chart is None or all(fit.loss is None for fit in fits):
         raise InputError(f"Neuron '{fits[0].label}' has no fit to draw ({fits[0].status}).")
     _, _, width, height = panels.panel_grid(chart)
+    matplotlib.rcParams["axes.titley"] = 1.0  # spares measuring; `house_style` undoes it
     figure = HouseFigure(figsize=(width + 2.9, height))
     outer = figure.add_gridspec(2, 2, width_ratios=[width, 2.6])
     axes = panels.draw_panels(figure, outer[:, 0], chart)
@@ -39,11 +41,25 @@ def fit_figure(result: Fitted, indices: Sequence[int], x: str | None = None) -> 
     joint = " in a joint fit" if result.shared else ""
     heading = f"{title(result, *fits)}{joint}: {scores_by_group(fits, 3)}"
     if len(axes) == 1:
-        axes[0].set_title(chart.key, fontsize=8, color=GREY)
+        axes[0].set_title(chart.key, fontsize=8, color=GREY, loc="right")
     else:
         heading += f"\n{chart.key}"
     figure.suptitle(literal(heading), x=0.01, ha="left", fontsize=10)
+    if len(axes) == 1 and not figure.legends and chart.kind != "categories":
+        _fix_margins(figure)
     return figure
+
+
+def _fix_margins(figure: Figure) -> None:
+    """Place the usual figure's parts outright: working that out takes longer than drawing it."""
+    figure.set_layout_engine("none")
+    main, *side = figure.axes
+    heights = [(0.12, 0.75)] if len(side) == 1 else [(0.585, 0.285), (0.12, 0.285)]
+    main.set_position((0.095, 0.12, 0.535, 0.75))
+    for axes, (bottom, height) in zip(side, heights, strict=True):
+        axes.set_position((0.73, bottom, 0.25, height))
+    for axes in figure.axes:
+        axes.xaxis.set_label_coords(0.5, -0.064 / axes.get_position().height)
 
 
 def _standard_errors(result: Fitted, index: int) -> Values:

@@ -90,7 +90,7 @@ def write_book(
 
     neurons = fits_by_neuron(result)
     shown, per_page = neurons[:most], ROWS * COLUMNS
-    charts = [chart and chart.compact() for chart in fit_charts(result, shown, x, 36)]
+    charts = [chart and chart.compact() for chart in fit_charts(result, shown, x)]
     with atomic(path) as file, PdfPages(file, metadata={"CreationDate": None}) as book:
         for first in range(0, len(shown), per_page):
             progress("Drawing", first, len(shown))
@@ -131,7 +131,7 @@ def joint_figure(result: JointFit, x: str | None = None) -> Figure:
         neurons: Sequence[list[int]] = [
             own for own in fits_by_neuron(part) if any(part.fits[i].predicted for i in own)
         ][: max(1, most // len(result.parts))]
-        charts = fit_charts(part, neurons, x, 48)
+        charts = fit_charts(part, neurons, x)
         drawn += [(part, own, c.compact()) for own, c in zip(neurons, charts, strict=True) if c]
     figure, all_axes = panels.small_multiples(max(1, len(drawn[:most])), most_columns=COLUMNS)
     if len(drawn) == 1:

@@ -88,9 +88,9 @@ def save_figure(figure: Figure, stem: Path, formats: Sequence[str] = ("png", "sv
         engine.execute(figure)
     with matplotlib.rc_context({"figure.constrained_layout.use": False}):
         figure.set_layout_engine(None)
-    for path, ending in zip(paths, formats, strict=True):
-        with atomic(path) as file:
-            figure.savefig(file, format=ending, dpi=150, **_FORMAT_OPTIONS.get(ending, {}))
+        for path, ending in zip(paths, formats, strict=True):
+            with atomic(path) as file:
+                figure.savefig(file, format=ending, dpi=150, **_FORMAT_OPTIONS.get(ending, {}))
     if engine is not None:
         figure.set_layout_engine(engine)
     return paths

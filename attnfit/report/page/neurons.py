@@ -29,7 +29,7 @@ def neuron_browser(parts: Sequence[Fitted], x: str | None) -> dict[str, Any]:
     rows, neurons = [], []
     for part, together in zip(parts, shown, strict=True):
         data = part.problem.table.name if len(parts) > 1 else ""
-        for indices, chart in zip(together, fit_charts(part, together, x, 36), strict=True):
+        for indices, chart in zip(together, fit_charts(part, together, x), strict=True):
             for fit in (part.fits[index] for index in indices):
                 said = {"Data": data, "Neuron": fit.neuron, "Group": fit.group}
                 found = [vars(fit.parameters[name]) for name in free]
