@@ -1,0 +1,1 @@
+"""Priors at work: modes, draws from the posterior, and the evidence."""

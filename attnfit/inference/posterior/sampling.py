@@ -1,0 +1,242 @@
+"""Each neuron's posterior: independent runs of the sampler, and what they say."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from attnfit.compute.devices import batch_size, halving
+from attnfit.compute.precision import cast, computing_in
+from attnfit.compute.trees import take
+from attnfit.inference.posterior import smc
+from attnfit.inference.posterior.diagnostics import RUNS, diagnose, independent_runs, verdict
+from attnfit.inference.posterior.mixture import Gaussian
+from attnfit.inference.posterior.mode import (
+    Gaussians,
+    Modes,
+    Surface,
+    find_modes,
+    invert,
+    posterior_modes,
+)
+from attnfit.inference.posterior.pieces import (
+    fitted_likelihood,
+    has_likelihood,
+    narrowing_note,
+    pack,
+    restated,
+)
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed, nearest_turn
+from attnfit.inference.problem.prior import Prior, Priors
+from attnfit.inference.problem.space import Point
+from attnfit.inference.records import Estimate, NeuronFit
+from attnfit.inference.uncertainty.bands import point_of
+from attnfit.inference.uncertainty.curvature import join_notes
+from attnfit.inference.uncertainty.fit_summary import wrap_angles
+from attnfit.progress import Progress
+
+Draws = Float[np.ndarray, "runs draws free"]
+
+EVIDENCE_SD = 0.7
+"""The runs disagree if their log evidences scatter more."""
+DRAFT_SHARE = 0.6
+"""The share of effective draws that must survive the exact model's weights."""
+MOST_EFFORT = 3
+EXPLANATIONS = {
+    "runs_disagree": "Independent runs of the sampler disagree, so its intervals and evidence "
+    "cannot be trusted. Free fewer parameters, or give narrower priors.",
+    "few_effective_draws": "The draws are worth too few independent ones. Raise --draws.",
+    "sampler_stalled": "The sampler did not reach the posterior. The data may have almost no "
+    "noise, or the model may fail over most of the prior; narrow the --bounds.",
+}
+
+
+class Sampled(NamedTuple):
+    draws: Draws
+    """In the priors' coordinates."""
+    log_posterior: Float[np.ndarray, "runs draws"]
+    log_evidence: Float[np.ndarray, " runs"]
+    rhat: Point
+    effective: Point
+    status: str
+    failed_share: float
+
+    @property
+    def mean_log_evidence(self) -> float:
+        return float(np.logaddexp.reduce(self.log_evidence) - np.log(RUNS))
+
+
+def sample_posteriors(
+    problem: Posed,
+    fits: list[NeuronFit],
+    given: Mapping[str, Prior],
+    options: FitOptions,
+    progress: Progress,
+) -> list[dict[str, Any]]:
+    """A piece: each neuron's fit and draws."""
+    results: list[dict[str, Any]] = [{"fit": fit.to_dict()} for fit in fits]
+    for index, fit in enumerate(fits):
+        if has_likelihood(fit):
+            fit, draws = _posterior(problem, index, fit, given, options, progress)
+            results[index] = {"fit": fit.to_dict(), "draws": pack(draws)}
+    return results
+
+
+def sample_neuron(
+    surface: Surface, priors: Priors, mode: Modes, options: FitOptions, progress: Progress
+) -> Sampled:
+    """For a single member. Runs that disagree are made once more, with more effort."""
+    prior: Priors = take(priors, 0)
+    information = mode.local.information[0] * np.outer(prior.width, prior.width)
+    pull = information @ prior.standard(mode.point[0]) + mode.local.score[0] * prior.width
+
+    def hint(power: float) -> Gaussian:
+        covariance = invert(power * information + np.eye(len(pull)))
+        return covariance @ pull * power, (covariance + covariance.T) / 2
+
+    likelihood = take(surface.likelihood, 0)
+    target = smc.Target(surface.objective, likelihood.members.data, likelihood.tail, prior)
+    found = _sample(target, hint, options, 1, progress)
+    if found.status not in ("converged", "sampler_stalled"):
+        found = _sample(target, hint, options, MOST_EFFORT, progress)
+    return found._replace(log_evidence=found.log_evidence + likelihood.constant)
+
+
+def _posterior(
+    problem: Posed,
+    index: int,
+    fit: NeuronFit,
+    given: Mapping[str, Prior],
+    options: FitOptions,
+    progress: Progress,
+) -> tuple[NeuronFit, Draws]:
+    space, period, fitted = problem.space, problem.table.period, point_of(problem, fit)[None]
+    likelihood = fitted_likelihood(problem, [index], [fit], options.precision)
+    surface, priors, mode = posterior_modes(problem, likelihood, fitted, given, options.precision)
+    found, prior = sample_neuron(surface, priors, mode, options, progress), take(priors, 0)
+
+    flat = found.draws.reshape(-1, len(space))
+    starts = np.stack([mode.point[0], flat[found.log_posterior.argmax()]])
+    best = find_modes(surface, Gaussians.of(priors), starts[None]).point[0]
+    angle = np.array([declared.scale == "angle" for declared in space.declared])
+    for i in np.flatnonzero(angle & np.isclose(prior.upper - prior.lower, period)):
+        flat[:, i] = _unbroken(flat[:, i], best[i], period)
+    searched, _ = surface.searched(np.zeros(1, int), best[None])
+    shown = problem.space_of(index).values_at(wrap_angles(problem, searched[0]))
+    values = prior.decode(flat) + angle * (shown - prior.decode(best))
+    estimates, about = _summaries(problem, prior, flat, values, shown, found)
+    covariance = np.atleast_2d(np.cov(space.encode(values).T))
+    (fit,) = restated(problem, [index], [fit], [estimates], [covariance], options.precision)
+
+    evidence = found.log_evidence
+    posterior = {
+        "parameters": about,
+        "draws": len(flat),
+        "log_evidence_of_runs": evidence.tolist(),
+        "log_evidence_se": float(evidence.std(ddof=1) / RUNS**0.5),
+    }
+    notices = [*fit.notices, *filter(None, [EXPLANATIONS.get(found.status)])]
+    if found.failed_share > 0.01:
+        notices.append(
+            f"The model cannot be solved over {found.failed_share:.0%} of the prior, which counts "
+            "as fitting nothing."
+        )
+    changed = {
+        "status": found.status,
+        "log_evidence": found.mean_log_evidence,
+        "posterior": posterior,
+    }
+    return replace(fit, **changed, notices=notices), values.reshape(found.draws.shape)
+
+
+def _sample(
+    target: smc.Target, hint: Any, options: FitOptions, effort: int, progress: Progress
+) -> Sampled:
+    count, draft = -(-options.draws // RUNS), target.objective.draft()
+
+    def batched(own: smc.Target, work: Any) -> Any:
+        bytes_each = own.objective.model.working_bytes(own.data[0])
+        batch = batch_size(bytes_each, smc.PARTICLES * RUNS, most_on_cpu=smc.PARTICLES)
+        return halving(work, min(batch, smc.PARTICLES))
+
+    def run_on(own: smc.Target, precision: str, number: int, go_on: Any) -> smc.Run:
+        rng = np.random.default_rng([options.seed, number, effort])
+        with computing_in(precision):
+            return batched(
+                own, partial(smc.sample, own, hint, count, rng, precision, effort, go_on)
+            )
+
+    def exact(standard: Point) -> Any:
+        padded = np.resize(standard, (-(-count // smc.PARTICLES), smc.PARTICLES, len(standard.T)))
+        own, blocks = cast((target, padded), options.precision)
+        found = batched(own, lambda n: [smc.log_likelihoods(own, block, n) for block in blocks])
+        return np.concatenate(found, dtype=float)[:count]
+
+    def run(number: int, go_on: Any) -> smc.Run:
+        if draft is not None:
+            rough = run_on(replace(target, objective=draft), "float32", number, go_on)
+            if corrected := _reweighted(rough, exact(rough.draws.standard)):
+                return corrected
+        return run_on(target, options.precision, number, go_on)
+
+    runs = independent_runs(run, options.precision, progress)
+    priors, standard = target.priors, np.array([run.draws.standard for run in runs])
+    density = np.array([run.draws.log_likelihood for run in runs])
+    density -= (~priors.flat * standard**2).sum(-1) / 2
+    evidence, (rhat, effective) = np.array([run.log_evidence for run in runs]), diagnose(standard)
+    status = verdict(rhat, effective) if evidence.std(ddof=1) < EVIDENCE_SD else "runs_disagree"
+    status = status if all(run.finished for run in runs) else "sampler_stalled"
+    draws = np.clip(priors.centre + priors.width * standard, priors.lower, priors.upper)
+    failed = float(np.mean([run.failed_share for run in runs]))
+    return Sampled(draws, density, evidence, rhat, effective, status, failed)
+
+
+def _reweighted(rough: smc.Run, exact: Float[np.ndarray, " draws"]) -> smc.Run | None:
+    """A draft's run as the exact model would have it; None if the two differ too much."""
+    log_weight = exact - rough.draws.log_likelihood
+    weight = np.exp(log_weight - log_weight.max())
+    if not rough.finished or weight.mean() ** 2 < DRAFT_SHARE * (weight**2).mean():
+        return None
+    kept = np.searchsorted(
+        weight.cumsum() / weight.sum(), (np.arange(len(exact)) + 0.5) / len(exact)
+    )
+    log_evidence = rough.log_evidence + log_weight.max() + np.log(weight.mean())
+    draws = smc.Particle(rough.draws.standard[kept], exact[kept])
+    return rough._replace(draws=draws, log_evidence=log_evidence)
+
+
+def _unbroken(angles: Point, best: float, period: float) -> Point:
+    """Angles within one turn that holds `best` and is cut where they are sparsest."""
+    ordered = np.sort((angles - best) % period)
+    ordered = np.concatenate([[0], ordered, [period]])
+    stride = max(1, len(angles) // 50)
+    widest = (ordered[stride:] - ordered[:-stride]).argmax()
+    gap = widest + np.diff(ordered[widest : widest + stride + 1]).argmax()
+    return nearest_turn(angles, best + ordered[gap : gap + 2].mean() - period / 2, period)
+
+
+def _summaries(
+    problem: Posed, prior: Priors, points: Point, values: Point, best: Point, found: Sampled
+) -> tuple[dict[str, Estimate], dict[str, Any]]:
+    grid = prior.quantile((np.arange(1000)[:, None] + 0.5) / 1000)
+    left, middle = points.std(0) / grid.std(0), np.median(points, 0)
+    strained = np.abs(middle - grid.mean(0)) > 3 * grid.std(0)
+    low, median, high = np.quantile(values, [0.025, 0.5, 0.975], axis=0).tolist()
+    estimates, about = {}, {}
+    for i, (name, own) in enumerate(zip(problem.space.names, prior.described(), strict=True)):
+        note = join_notes(
+            narrowing_note(left[i]), "far out in its prior's tail" * bool(strained[i])
+        )
+        estimates[name] = Estimate(float(best[i]), True, (low[i], high[i]), note)
+        about[name] = {
+            "prior": str(own),
+            "median": median[i],
+            "width_left": float(left[i]),
+            "rhat": float(found.rhat[i]),
+            "effective_draws": float(found.effective[i]),
+        }
+    return estimates, about
