@@ -1,75 +1,39 @@
-"""Fitting several neurons or experiments with some parameters in common."""
+"""Fitting several neurons, experiments or groups with some parameters in common."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from scipy.special import fdtrc
 
-from attnfit.compute.devices import using_device
-from attnfit.compute.trees import take
 from attnfit.compute.work import Compute
 from attnfit.data.read import read_table
 from attnfit.errors import InputError
 from attnfit.inference.fitting import fit_problem
 from attnfit.inference.methods import fit_options, method_for
-from attnfit.inference.problem.objective import Evaluation, NeuronObjective
+from attnfit.inference.population.groups import Row, median_differences
+from attnfit.inference.population.tied import fit_tied
+from attnfit.inference.posterior.pieces import has_likelihood
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
-from attnfit.inference.problem.space import Members, Point, Space, parameter_names
+from attnfit.inference.problem.space import parameter_names
 from attnfit.inference.records import Estimate, Fitted, NeuronFit
-from attnfit.inference.search.descent import Status
-from attnfit.inference.search.multistart import Optimum, optimize
-from attnfit.inference.uncertainty.bands import point_of
-from attnfit.inference.uncertainty.curvature import covariance_from, curvature_estimates
 from attnfit.inference.uncertainty.fit_summary import (
     EXPLANATIONS,
-    Z95,
+    MISFIT,
+    MISFIT_CHANCE,
     agreement_notices,
-    all_estimates,
     information_criteria,
-    misfit_notices,
-    neuron_error_scale,
-    scores,
-    shortest_offsets,
-    starts_report,
-    without_intervals,
 )
 from attnfit.models.registry import ModelLike, load_model
 from attnfit.progress import Progress
 
 MOST_PARAMETERS = 600
 
-
-class JointObjective(eqx.Module):
-    """The sum of the neurons' losses; its data are each table's neurons, stacked."""
-
-    parts: tuple[NeuronObjective, ...]
-    slots: tuple[Int[Array, "neurons free"], ...]
-    """Where each neuron's parameters lie in the joint point."""
-
-    def evaluate(self, point: Float[Array, " joint"], data: Sequence[Any]) -> Evaluation:
-        loss, gradient = jnp.zeros((), point.dtype), jnp.zeros_like(point)
-        curvature, predicted = jnp.zeros(2 * point.shape, point.dtype), []
-        for part, slots, own in zip(self.parts, self.slots, data, strict=True):
-            each = jax.lax.map(lambda given, part=part: part.evaluate(*given), (point[slots], own))
-            loss += each.loss.sum()
-            gradient = gradient.at[slots].add(each.gradient)
-            curvature = curvature.at[slots[:, :, None], slots[:, None]].add(each.curvature)
-            predicted.append((each.predicted, each.loss))
-        return Evaluation(loss, gradient, curvature, tuple(predicted), None)
-
-    def draft(self) -> "JointObjective | None":
-        drafts = tuple(draft for part in self.parts if (draft := part.draft()) is not None)
-        return JointObjective(drafts, self.slots) if drafts else None
-
-    def working_bytes(self, data: Sequence[Any]) -> int:
-        pairs = zip(self.parts, data, strict=True)
-        return sum(part.working_bytes(take(own, 0)) * len(own[0]) for part, own in pairs)
+Cluster = dict[int, list[int]]
+"""The fits that are tied together: by the number of a table, the indices of its neurons."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +42,16 @@ class JointFit:
 
     status: str
     shared: dict[str, Estimate]
+    """By name; by `NAME of NEURON` where several neurons each have their own."""
     parts: list[Fitted]
     joint: dict[str, Any]
-    """`loss`, `n_free`, `aicc` and `bic` of the whole."""
+    """`loss`, `n_free`, `aicc` and `bic` of the whole, and `p_sharing`: the chance that sharing
+    costs so much loss if the shared parameters really are equal."""
     separate: dict[str, Any]
     """The same for the separate fits, and each neuron's `r2`."""
     notices: list[str]
+    differences: list[Row] = field(default_factory=list)
+    """Between each neuron's groups, in the parameters that are not shared."""
 
     @property
     def fits(self) -> list[NeuronFit]:
@@ -94,7 +62,8 @@ class JointPosed:
     """One model on several tables, or on one table's neurons.
 
     The `shared` parameters take one value for all; every neuron has its own of the other free
-    ones. The remaining arguments are those of `Posed`.
+    ones. With a `group`, they take one value for each neuron, across its groups. The remaining
+    arguments are those of `Posed`.
     """
 
     name = "joint"
@@ -104,6 +73,8 @@ class JointPosed:
         self, model: ModelLike, data: Any, shared: str | Iterable[str], **posed: Any
     ) -> None:
         loaded = load_model(model)
+        tables = [read_table(d) for d in (data if isinstance(data, list | tuple) else [data])]
+        loaded = loaded.in_time() if any(table.is_time_course for table in tables) else loaded
         names = parameter_names(loaded, shared)
         if not names:
             raise InputError("No parameter is shared. Name some, as in --shared v_sur,p_sur.")
@@ -111,7 +82,6 @@ class JointPosed:
             raise InputError(f"Joint fits need exact gradients. Fit {loaded.label()} on its own.")
         if both := set(names) & set(parameter_names(loaded, posed.get("fix", ()))):
             raise InputError(f"{', '.join(sorted(both))} is in --shared and in --fix. Choose one.")
-        tables = [read_table(d) for d in (data if isinstance(data, list | tuple) else [data])]
         self._pose([self.part(model, table, also_free=names, **posed) for table in tables], names)
 
     @classmethod
@@ -125,176 +95,135 @@ class JointPosed:
         self.problems, self.shared, self.model = list(problems), list(shared), problems[0].model
         self.notices = list(dict.fromkeys(n for problem in problems for n in problem.notices))
         self.identity = [problem.identity for problem in problems], self.shared
-        count = sum(len(p.neurons) * (len(p.space) - len(shared)) for p in problems) + len(shared)
-        if sum(len(problem.neurons) for problem in problems) < 2:
+        self.group = problems[0].group
+        clusters = self._clusters([range(len(problem.neurons)) for problem in problems])
+        if not clusters and self.group is not None:
+            raise InputError(
+                f"With --group, --shared ties one neuron's groups, and no neuron has two values of "
+                f"{self.group}. To compare groups of neurons, use --pooled in place of --shared."
+            )
+        if not clusters:
             raise InputError("Sharing needs two neurons or tables. Add one, or leave out --shared.")
+        own = [len(problem.space) - len(shared) for problem in problems]
+        count = len(shared) + max(sum(own[t] * len(c[t]) for t in c) for c in clusters)
         if count > MOST_PARAMETERS:
             raise InputError(
                 f"This joint fit has {count} parameters, and the limit is {MOST_PARAMETERS}. "
                 "Share more of them, free fewer, or use fewer neurons."
             )
 
+    def _clusters(self, indices: Sequence[Iterable[int]]) -> list[Cluster]:
+        """Those with two fits or more."""
+        found: dict[Any, Cluster] = {}
+        for table, (problem, own) in enumerate(zip(self.problems, indices, strict=True)):
+            for index in own:
+                key = self.group and (table, problem.neurons[index].name)
+                found.setdefault(key, {}).setdefault(table, []).append(index)
+        return [cluster for cluster in found.values() if sum(map(len, cluster.values())) > 1]
+
     def options(self, starts: int | None = None, **given: Any) -> FitOptions:
         options = fit_options(self.problems[0], 16 if starts is None else starts, **given)
         if options.intervals != "curvature":
             raise InputError("A joint fit has intervals from the curvature. Leave out --intervals.")
+        if options.pooled or options.prior:
+            other = "--pooled" if options.pooled else "--prior"
+            raise InputError(f"--shared and {other} cannot be combined. Leave one out.")
         return options
 
     def solve(self, chosen: FitOptions, compute: Compute, progress: Progress) -> JointFit:
         alone = [fit_problem(p, chosen, compute, progress) for p in self.problems]
-        layout = _Layout(alone, self.shared)
-        starting = layout.starts(chosen)[None]
-        with using_device(compute.device):
-            found = optimize(
-                layout.objective, layout.members, starting, chosen, progress, every_start=True
-            )
-        return layout.result(take(found, 0), self.notices)
+        usable = [[i for i, fit in enumerate(r.fits) if has_likelihood(fit)] for r in alone]
+        for result in alone:
+            if any(fit.loss is not None and not has_likelihood(fit) for fit in result.fits):
+                raise InputError(
+                    f"{result.problem.table.name} has no sem, and too few points to estimate its "
+                    "noise for a joint fit. Add a sem column, or free fewer parameters."
+                )
+        if not (clusters := self._clusters(usable)):
+            raise InputError("No two fits can be tied. Fit without --shared to see why they fail.")
 
-
-class _Layout:
-    """The neurons that could be fitted alone, as one point and one objective."""
-
-    def __init__(self, alone: list[Fitted], shared: list[str]) -> None:
-        self.alone, self.shared = alone, shared
-        self.tables: list[tuple[Fitted, list[int], Members, np.ndarray]] = []
-        entries: dict[str, tuple[Space, int]] = {}
-        for number, result in enumerate(alone):
-            problem = result.problem
-            if indices := [i for i, fit in enumerate(result.fits) if fit.loss is not None]:
-                slots = np.empty((len(indices), len(problem.space)), np.int32)
-                for row, index in enumerate(indices):
-                    owner = f"{problem.name} {problem.neurons[index].name}".strip()
-                    twice = any(other.problem.name == problem.name for other in alone[:number])
-                    for i, name in enumerate(problem.space.names):
-                        key = (
-                            name
-                            if name in shared
-                            else f"{name} of {owner}" + twice * f" ({number + 1})"
-                        )
-                        entries.setdefault(key, (problem.space, i))
-                        slots[row, i] = list(entries).index(key)
-                self.tables.append((result, indices, self._members(result, indices), slots))
-        if not self.tables:
-            raise InputError("No neuron could be fitted alone. Fit each table to see why.")
-        fields = ("log", "declared", "bounds", "first", "chosen")
-        gathered = {f: tuple(getattr(s, f)[i] for s, i in entries.values()) for f in fields}
-        self.space = Space(names=tuple(entries), **gathered)
-        self.unit = self._gather([members.unit for _, _, members, _ in self.tables], 0)
-        data = tuple(take(members.data, None) for _, _, members, _ in self.tables)
-        self.members = Members(
-            data, self.space.lower[None], self.space.upper[None], self.unit[None]
-        )
-        parts = tuple(result.problem.objective for result, *_ in self.tables)
-        self.objective = JointObjective(parts, tuple(slots for *_, slots in self.tables))  # pyright: ignore[reportArgumentType]
-
-    @staticmethod
-    def _variance(result: Fitted, index: int) -> float:
-        """Without SEMs, each neuron is weighted by the residuals of its own fit."""
-        neuron, loss = result.problem.neurons[index], result.fits[index].loss or 0.0
-        variance, _ = neuron_error_scale(result.problem, neuron, loss)
-        if not np.isfinite(variance):
-            raise InputError(
-                f"{result.problem.table.name} has no sem, and too few points to estimate its noise "
-                "for a joint fit. Add a sem column, or free fewer parameters."
-            )
-        if result.problem.noise.knows_scale(neuron):
-            return variance
-        return max(variance, 1e-8 * float((neuron.rate**2).mean()))
-
-    def _members(self, result: Fitted, indices: list[int]) -> Members:
-        members = result.problem.members(indices)
-        members.data[1].weight[:] /= [[self._variance(result, index)] for index in indices]
-        return members
-
-    def _gather(self, points: Sequence[Point], lender: int) -> Point:
-        """One joint point from each neuron's; neuron number `lender` gives the shared values."""
-        pairs = [
-            pair
-            for (*_, slots), own in zip(self.tables, points, strict=True)
-            for pair in zip(slots, own, strict=True)
-        ]
-        joint = np.empty(len(self.space))
-        for slots, point in [*pairs, pairs[lender % len(pairs)]]:
-            joint[slots] = point
-        return joint
-
-    def starts(self, options: FitOptions) -> Float[np.ndarray, "starts joint"]:
-        """In turn, the usual starts and the separate fits with one neuron's shared values."""
-        usual = [r.problem.starts(m, options.starts, options.seed) for r, _, m, _ in self.tables]
-        fitted = [
-            np.array([point_of(result.problem, result.fits[i]) for i in indices])
-            for result, indices, *_ in self.tables
-        ]
-        count = sum(map(len, fitted))
-        return np.array(
-            [
-                self._gather(fitted, k // 2)
-                if k % 2 and k // 2 < count
-                else self._gather([starts[:, k] for starts in usual], k)
-                for k in range(options.starts)
+        def piece(cluster: Cluster) -> Any:
+            tied = [
+                (
+                    self.problems[table].part(own[0], own[-1] + 1),
+                    [index - own[0] for index in own],
+                    [alone[table].fits[index] for index in own],
+                )
+                for table, own in cluster.items()
             ]
-        )
+            return partial(fit_tied, tied, self.shared, chosen)
 
-    def result(self, found: Optimum, notices: list[str]) -> JointFit:
-        point, best, code, _ = found.best
-        status = str(Status(int(code)))
-        if status == "not_finite":
-            raise InputError(EXPLANATIONS[status])
-        close = found.start_points[found.start_losses <= best.loss + Z95**2] - point
-        for result, *_, slots in self.tables:
-            close[:, slots] = shortest_offsets(result.problem, close[:, slots])
-        covariance = covariance_from(best.curvature, self.unit)
-        named = curvature_estimates(self.space, point, covariance, self.unit, Z95, close)
-        named = named if status == "converged" else without_intervals(named, "not converged")
-        estimates, starts = list(named.values()), starts_report(found, 1.0)
-        parts = {
-            id(r): replace(r, fits=list(r.fits), shared=tuple(self.shared)) for r in self.alone
-        }
-        points, apart, apart_free, weighted = 0, 0.0, 0, False
-        for (result, indices, _, slots), (predicted, losses) in zip(
-            self.tables, best.predicted, strict=True
-        ):
-            problem = result.problem
-            for row, index in enumerate(indices):
-                neuron, variance = problem.neurons[index], self._variance(result, index)
-                own = dict(
-                    zip(problem.space.names, (estimates[s] for s in slots[row]), strict=True)
-                )
-                score = scores(
-                    problem, neuron, predicted[row, : len(neuron)], losses[row] * variance
-                )
-                score |= {"aicc": None, "bic": None} | starts
-                parts[id(result)].fits[index] = NeuronFit(
-                    neuron.name,
-                    status,
-                    all_estimates(problem.model, own),
-                    covariance=covariance[np.ix_(slots[row], slots[row])].tolist()
-                    if status == "converged"
-                    else None,
-                    **score,
-                )
-                points += problem.noise.sample_size(neuron)
-                apart += (result.fits[index].loss or 0.0) / variance
-                apart_free += len(problem.space)
-                weighted |= not problem.noise.knows_scale(neuron)
+        pieces = [(1, partial(piece, cluster)) for cluster in clusters]
+        solved = compute.run("Fitting jointly", (self.identity, chosen), pieces, progress)
+        return self._result(alone, clusters, solved)
 
-        def totals(loss: float, n_free: int) -> dict[str, Any]:
-            aicc, bic = information_criteria(loss, points, n_free, knows_scale=True)
-            return {"loss": loss, "n_free": n_free, "aicc": aicc, "bic": bic}
+    def _result(
+        self, alone: list[Fitted], clusters: list[Cluster], solved: list[dict[str, Any]]
+    ) -> JointFit:
+        parts = [replace(r, fits=list(r.fits), shared=tuple(self.shared)) for r in alone]
+        shared, neurons, differences = {}, [], []
+        for cluster, found in zip(clusters, solved, strict=True):
+            for (table, indices), fits in zip(cluster.items(), found["fits"], strict=True):
+                for index, fit in zip(indices, fits, strict=True):
+                    parts[table].fits[index] = NeuronFit.from_dict(fit)
+            table, name = next(iter(cluster)), found["fits"][0][0]["neuron"]
+            name = f"{table + 1}-{self.problems[table].name} {name}" if len(parts) > 1 else name
+            whose = f" of {name.strip()}" * (len(solved) > 1)
+            shared |= {n + whose: Estimate.from_dict(e) for n, e in found["shared"].items()}
+            differences += [_with_tuples(row) | {"neuron": name} for row in found["differences"]]
+            if self.group is not None:
+                joint, separate = _totals([found])
+                excess = None if separate["aicc"] is None else joint["aicc"] - separate["aicc"]
+                neurons.append({"neuron": name, "delta_aicc": excess, "p": joint["p_sharing"]})
+        if len(parts) == 1 and differences:
+            medians = median_differences(self.problems[0], parts[0].fits, differences)
+            differences = [
+                row for row in medians if row["parameter"] not in self.shared
+            ] + differences
 
-        notices = [*notices, *([] if status == "converged" else [EXPLANATIONS[status]])]
-        conditions = sum(len(r.problem.neurons[i]) for r, own, *_ in self.tables for i in own)
-        notices += misfit_notices(float(best.loss), conditions - len(self.space))
-        if weighted:
-            notices.append("Neurons without a sem are weighted by the residuals of their own fits.")
-        notices += agreement_notices(starts["starts_agreeing"], len(found.start_losses))
-        r2 = [fit.r2 for result in self.alone for fit in result.fits]
-        return JointFit(
-            status,
-            {name: named[name] for name in self.shared},
-            list(parts.values()),
-            totals(float(best.loss), len(self.space))
-            | {"starts_agreeing": starts["starts_agreeing"]},
-            totals(apart, apart_free) | {"r2": r2},
-            notices,
-        )
+        joint, separate = _totals(solved)
+        joint["starts_agreeing"] = min(found["starts_agreeing"] for found in solved)
+        joint |= {"neurons": neurons} if neurons else {}
+        separate["r2"] = [fit.r2 for result in alone for fit in result.fits]
+        failures = Counter(found["status"] for found in solved if found["status"] != "converged")
+        notices = [*self.notices, *(EXPLANATIONS[status] for status in failures)]
+        notices += _notices(alone, clusters, solved)
+        notices += agreement_notices(joint["starts_agreeing"], alone[0].options.starts)
+        status = failures.most_common(1)[0][0] if failures else "converged"
+        return JointFit(status, shared, parts, joint, separate, notices, differences)
+
+
+def _with_tuples(row: Row) -> Row:
+    return {key: tuple(value) if isinstance(value, list) else value for key, value in row.items()}
+
+
+def _sums(solved: list[dict[str, Any]], *keys: str) -> list[Any]:
+    return [sum(found[key] for found in solved) for key in keys]
+
+
+def _totals(solved: list[dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The scores of the joint fit, and of the separate ones."""
+    conditions, dof = _sums(solved, "conditions", "dof")
+
+    def scored(loss: float, n_free: int) -> dict[str, Any]:
+        aicc, bic = information_criteria(loss, conditions, n_free, knows_scale=True)
+        return {"loss": loss, "n_free": n_free, "aicc": aicc, "bic": bic}
+
+    joint = scored(*_sums(solved, "loss", "n_free"))
+    separate = scored(*_sums(solved, "separate_loss", "separate_n_free"))
+    tied, rise = separate["n_free"] - joint["n_free"], max(joint["loss"] - separate["loss"], 0)
+    return joint | {"p_sharing": float(fdtrc(tied, dof, rise / tied))}, separate
+
+
+def _notices(
+    alone: list[Fitted], clusters: list[Cluster], solved: list[dict[str, Any]]
+) -> list[str]:
+    loss, n_free, points, dof = _sums(solved, "loss", "n_free", "points", "dof")
+    spare, fits = points - n_free, [fit for result in alone for fit in result.fits]
+    notices = [MISFIT] * bool(spare >= 1 and fdtrc(spare, dof, loss / spare) < MISFIT_CHANCE)
+    if any((fit.noise or {}).get("source") == "residuals" for fit in fits):
+        notices.append("Neurons without a sem are weighted by the residuals of their own fits.")
+    tied = sum(len(own) for cluster in clusters for own in cluster.values())
+    if lone := sum(map(has_likelihood, fits)) - tied:
+        notices.append(f"{lone} of the neurons have only one group, and keep their separate fits.")
+    return notices

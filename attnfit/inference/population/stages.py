@@ -1,0 +1,26 @@
+"""A whole fit: the plain one, then priors, posteriors or pooling if they are asked for."""
+
+from attnfit.compute.work import Compute
+from attnfit.inference.fitting import fit_problem
+from attnfit.inference.problem.options import FitOptions
+from attnfit.inference.problem.posed import Posed
+from attnfit.inference.records import Fitted
+from attnfit.progress import Progress
+
+
+def fit_in_stages(
+    problem: Posed, options: FitOptions, compute: Compute, progress: Progress
+) -> Fitted:
+    if not (options.prior or options.pooled or options.intervals == "posterior"):
+        return fit_problem(problem, options, compute, progress)
+    # A plain fit should not wait for these imports.
+    from attnfit.inference.posterior.fitting import checked_priors, with_posterior
+
+    given = checked_priors(problem, options)
+    if not options.pooled:
+        plain = fit_problem(problem, options, compute, progress)
+        return with_posterior(plain, given, compute, progress)
+    from attnfit.inference.population.pooled import check_poolable, pool
+
+    check_poolable(problem, given)
+    return pool(fit_problem(problem, options, compute, progress), given, compute, progress)
