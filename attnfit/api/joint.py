@@ -31,14 +31,14 @@ class JointProblem(JointPosed):
 class JointResult(JointFit):
     @property
     def problem(self) -> JointProblem:
-        return JointProblem.of([part.problem for part in self.parts], list(self.shared))
+        return JointProblem.of([part.problem for part in self.parts], self.parts[0].shared)
 
     def rerun(self) -> "JointResult":
         return self.problem.fit(**vars(self.parts[0].options))
 
-    def save(self, out: str | Path = "fits") -> Path:
+    def save(self, out: str | Path = "fits", *, x: str | None = None) -> Path:
         name = saving.fit_folder_name(self.problem, self.parts[0].options)
-        return joint.write_joint(self, Path(out, name))
+        return joint.write_joint(self, Path(out, name), x=x)
 
     def __repr__(self) -> str:
         return tables.as_text(joint.joint_report(self))

@@ -18,7 +18,8 @@ from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.models.kit.base import Model, Scalar
 from attnfit.models.kit.parameters import parameter
 from attnfit.models.registry import MODELS, ModelLike, load_model
-from attnfit.report.result_format import FORMAT
+from attnfit.report.posterior_file import with_saved_draws
+from attnfit.report.result_format import FORMAT, POOLED_KEYS
 
 
 def _table_from(saved: Mapping[str, Any]) -> Table:
@@ -54,11 +55,11 @@ def load_result(path: str | Path, model: ModelLike | None = None) -> Result | Jo
                 "Upgrade attnfit."
             )
         if "parts" not in saved:
-            return _result_from(saved, model)
+            return with_saved_draws(_result_from(saved, model), file.parent)
         parts: list[Any] = [_result_from(part, model) for part in saved["parts"]]
         shared = {name: Estimate.from_dict(each) for name, each in saved["shared"].items()}
-        totals = saved["joint"], saved["separate"]
-        return JointResult(saved["status"], shared, parts, *totals, saved["notices"])
+        totals, differences = (saved["joint"], saved["separate"]), saved.get("differences", [])
+        return JointResult(saved["status"], shared, parts, *totals, saved["notices"], differences)
     except InputError:
         raise
     except OSError as error:
@@ -82,15 +83,16 @@ def _result_from(saved: Mapping[str, Any], model: ModelLike | None) -> Result:
         bounds={name: tuple(pair) for name, pair in posed["bounds"].items()},
         noise=posed["noise"],
         distinguish=posed["columns"],
+        group=posed.get("group"),
     )
     if problem.model.label() != saved["model"]:
         raise InputError(
             f"This is a fit of {saved['model']}, not {problem.model.label()}. Name that model."
         )
     options = FitOptions(**(saved["options"] | {"optimizer": None}))
-    return Result(
-        problem, options, fits, saved["notices"], saved["versions"], tuple(saved["shared"])
-    )
+    pooling = saved.get("pooling") and saved["pooling"] | {key: saved[key] for key in POOLED_KEYS}
+    about = saved["notices"], saved["versions"], tuple(saved["shared"])
+    return Result(problem, options, fits, *about, pooling=pooling)
 
 
 def _absent_model(label: str, posed: Mapping[str, Any], fit: NeuronFit) -> type[Model]:

@@ -13,57 +13,86 @@ from attnfit.errors import InputError
 
 Command = Callable[..., None]
 
+MODEL, UNCERTAINTY, POPULATIONS = "Model", "Uncertainty", "Groups and populations"
+OUTPUT, COMPUTING = "Output", "Computing"
+
+
+def option(panel: str, metavar: str | None, text: str, *flags: str) -> Any:
+    """An option that `--help` lists in this panel."""
+    return typer.Option(*flags, metavar=metavar, help=text, rich_help_panel=panel)
+
+
 Data = Annotated[str, typer.Argument(metavar="DATA", help="A bundled dataset's name, or a file.")]
-ModelName = Annotated[
-    str,
-    typer.Option(
-        "--model", metavar="NAME", help="A name from `attnfit list`, or my_model.py:MyModel."
-    ),
-]
-Free = Annotated[
-    str | None,
-    typer.Option(metavar="A,B", help="Parameters to fit. By default they follow from the data."),
-]
-Set = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="Fix a parameter or setting; for a free one, its first start. Repeatable.",
-    ),
-]
-Bounds = Annotated[
-    list[str] | None, typer.Option(metavar="NAME=LO:HI", help="A parameter's bounds. Repeatable.")
-]
-Starts = Annotated[
-    int | None, typer.Option(min=1, metavar="N", help="Starts for each neuron; usually 32.")
-]
-Seed = Annotated[int, typer.Option(min=0, metavar="N", help="Seed of every random choice.")]
-Noise = Annotated[
-    str | None,
-    typer.Option(help="gaussian, poisson or negative-binomial. By default it follows the table."),
-]
-Neuron = Annotated[str | None, typer.Option(metavar="NAME", help="One neuron of several.")]
-Fix = Annotated[
-    str | None, typer.Option(metavar="A,B", help="Parameters to take out of the free ones.")
-]
 Datasets = Annotated[
     list[str], typer.Argument(metavar="DATA...", help="Bundled datasets' names, or files.")
 ]
-_COMPUTING = "Computing"
-Device = Annotated[str, typer.Option(help="auto, cpu or gpu.", rich_help_panel=_COMPUTING)]
-Precision = Annotated[
-    str | None,
-    typer.Option(
-        help="float64, or float32, which most GPUs run much faster.", rich_help_panel=_COMPUTING
+ModelName = Annotated[
+    str, option(MODEL, "NAME", "A name from `attnfit list`, or my_model.py:MyModel.", "--model")
+]
+Free = Annotated[
+    str | None, option(MODEL, "A,B", "Parameters to fit. By default they follow from the data.")
+]
+Fix = Annotated[str | None, option(MODEL, "A,B", "Parameters to take out of the free ones.")]
+Set = Annotated[
+    list[str] | None,
+    option(
+        MODEL,
+        "NAME=VALUE",
+        "Fix a parameter or setting; for a free one, its first start. Repeatable.",
+        "--set",
     ),
 ]
-Scheduler = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.", rich_help_panel=_COMPUTING),
+Bounds = Annotated[
+    list[str] | None, option(MODEL, "NAME=LO:HI", "A parameter's bounds. Repeatable.")
 ]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="Where the result's own folder is made.")]
-Json = Annotated[bool, typer.Option("--json", help="Print strict JSON, and nothing else.")]
+Noise = Annotated[
+    str | None,
+    option(
+        UNCERTAINTY,
+        "NAME",
+        "By default learned from the data: learned for rates, quasi-poisson for counts. Or "
+        "gaussian (each sem as given), poisson, negative-binomial.",
+    ),
+]
+Prior = Annotated[
+    list[str] | None,
+    option(
+        UNCERTAINTY,
+        "NAME=PRIOR",
+        "normal(MEAN,SD), lognormal(MEDIAN,SD_OF_LOG), uniform(LO,HI) or loguniform(LO,HI), in "
+        "quotes. Repeatable.",
+    ),
+]
+Group = Annotated[
+    str | None, option(POPULATIONS, "COLUMN", "Fit each neuron once for each value, as of a drug.")
+]
+Neuron = Annotated[str | None, typer.Option(metavar="NAME", help="One neuron of several.")]
+Starts = Annotated[
+    int | None,
+    option(
+        COMPUTING,
+        "N",
+        "Starts for each neuron, up to 100,000; by default 8 to 64, until the best is confirmed.",
+    ),
+]
+Seed = Annotated[
+    int,
+    typer.Option(
+        min=0, metavar="N", help="Seed of every random choice.", rich_help_panel=COMPUTING
+    ),
+]
+Device = Annotated[str, option(COMPUTING, "KIND", "auto, cpu or gpu.")]
+Precision = Annotated[
+    str | None, option(COMPUTING, "KIND", "float64, or float32, which most GPUs run much faster.")
+]
+Scheduler = Annotated[str | None, option(COMPUTING, "ADDRESS", "Run on this Dask scheduler.")]
+Out = Annotated[Path, option(OUTPUT, "DIR", "Where the result's own folder is made.")]
+Json = Annotated[bool, option(OUTPUT, None, "Print strict JSON, and nothing else.", "--json")]
+
+
+def check_count(flag: str, count: int, least: int, most: int) -> None:
+    if not least <= count <= most:
+        raise InputError(f"{flag} is {count}. Use {least} to {most}.")
 
 
 def names(text: str | None) -> list[str] | None:

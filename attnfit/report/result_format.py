@@ -6,38 +6,47 @@ from typing import Any
 import pandas as pd
 
 from attnfit.data.table import Table
+from attnfit.inference.population.groups import group_differences
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Fitted
 
 FORMAT = 1
+POOLED_KEYS = "population", "correlations", "differences"
 
 
 def result_document(result: Fitted, with_data: bool = True) -> dict[str, Any]:
     options = vars(result.options) | {"optimizer": result.options.optimizer and "custom"}
-    return {
+    document = {
         "format": FORMAT,
         "model": result.problem.model.label(),
         "dataset": result.problem.table.name,
+        "reading": result.problem.table.reading,
         "problem": problem_document(result.problem),
         "options": options,
         "versions": result.versions,
         "notices": result.notices,
         "shared": result.shared,
-        "fits": [fit.to_dict() for fit in result.fits],
-    } | ({"data": _table_document(result.problem.table)} if with_data else {})
+    }
+    if result.pooling:
+        about = {key: value for key, value in result.pooling.items() if key != "draws"}
+        document |= {key: about.pop(key) for key in POOLED_KEYS} | {"pooling": about}
+    elif result.problem.group is not None:
+        document["differences"] = group_differences(result)
+    document["fits"] = [fit.to_dict() for fit in result.fits]
+    return document | ({"data": _table_document(result.problem.table)} if with_data else {})
 
 
 def problem_document(problem: Posed) -> dict[str, Any]:
     model, space = problem.model, problem.space
-    started = {name for name, chosen in zip(space.names, space.chosen, strict=True) if chosen}
     settings = {name: getattr(model, name) for name in model.settings()}
     return {
         "free": space.names,
-        "set": {n: v for n, v in model.values().items() if n not in space.names or n in started},
+        "set": problem.set_values,
         "settings": {n: "inf" if v == math.inf else v for n, v in settings.items()},
         "bounds": problem.bounds,
         "noise": problem.noise.name,
         "columns": problem.columns,
+        "group": problem.group,
         "origin": None if model.is_built_in() else vars(type(model)).get("origin", model.label()),
     }
 

@@ -1,19 +1,28 @@
 """`attnfit fit`"""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from attnfit.cli import console, options
+from attnfit.cli.options import COMPUTING, OUTPUT, POPULATIONS, UNCERTAINTY, option
 from attnfit.cli.reading import Read, reads_tables
-from attnfit.errors import InputError
 from attnfit.report import BOOK_NEURONS
+
+MOST_PDF_NEURONS = 100_000
 
 
 @reads_tables
 @options.runs_a_job
 def command(
-    data: options.Datasets,
+    data: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="DATA...",
+            help="A bundled dataset's name, or a file. Several are one table, unless --shared.",
+        ),
+    ],
     read: Read,
     run: options.Run,
     model: options.ModelName = "microcircuit",
@@ -21,69 +30,86 @@ def command(
     fix: options.Fix = None,
     set_: options.Set = None,
     bounds: options.Bounds = None,
+    intervals: Annotated[
+        str, option(UNCERTAINTY, "KIND", "curvature, profile, bootstrap or posterior.")
+    ] = "curvature",
+    prior: options.Prior = None,
+    noise: options.Noise = None,
+    resamples: Annotated[
+        int | None, option(UNCERTAINTY, "N", "Bootstrap refits: 40 to 100,000; usually 400.")
+    ] = None,
+    draws: Annotated[
+        int | None, option(UNCERTAINTY, "N", "Posterior draws: 400 to 20,000; usually 2,000.")
+    ] = None,
+    group: options.Group = None,
     shared: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help="Fit jointly: one value of these for every neuron."),
+        option(POPULATIONS, "A,B", "One value for all neurons; with --group, for each neuron."),
     ] = None,
-    noise: options.Noise = None,
-    intervals: Annotated[str, typer.Option(help="curvature, profile or bootstrap.")] = "curvature",
-    resamples: Annotated[int | None, typer.Option(help="Bootstrap refits; 400 by default.")] = None,
-    starts: options.Starts = None,
-    max_steps: Annotated[int | None, typer.Option(help="The limit on each start's steps.")] = None,
+    pooled: Annotated[
+        bool, option(POPULATIONS, None, "Fit the neurons as one population.", "--pooled")
+    ] = False,
+    x: Annotated[
+        str | None,
+        option(OUTPUT, "COLUMN", "The figures' x axis: a column, condition or predicted.", "--x"),
+    ] = None,
     pdf_neurons: Annotated[
-        int, typer.Option(min=0, help="How many of a population's neurons the PDF draws.")
+        int, option(OUTPUT, "N", "How many neurons the PDF draws, up to 100,000.")
     ] = BOOK_NEURONS,
+    starts: options.Starts = None,
+    max_steps: Annotated[
+        int | None, option(COMPUTING, "N", "The limit on each start's steps, up to 1,000,000.")
+    ] = None,
 ) -> None:
     """Fit a model to each neuron; report, plot and save the result."""
+    options.check_count("--pdf-neurons", pdf_neurons, 0, MOST_PDF_NEURONS)
     posed = {
         "free": options.names(free),
         "fix": options.names(fix) or (),
         "set": options.assignments("--set", set_),
         "bounds": options.ranges("--bounds", bounds),
         "noise": noise,
+        "group": group,
     }
-    tables = [read(each) for each in data]
+    how = {"seed": run.seed, "intervals": intervals, "precision": run.precision}
+    how |= {"resamples": resamples, "max_steps": max_steps, "draws": draws, "pooled": pooled}
+    how["prior"] = options.assignments("--prior", prior) or None
+    apart = len(data) == 1 or (shared is not None and group is None)
+    tables = [read(each) for each in data] if apart else [read(data)]
 
-    from attnfit.api.problem import Problem
     from attnfit.cli.job import job
     from attnfit.report import saving
-    from attnfit.report.result_format import result_document
-    from attnfit.report.tables import fit_notices, result_report
+    from attnfit.report.layout import check_axis
+    from attnfit.report.notices import fit_notices
 
-    # A joint fit and a plain one are run, saved and shown alike.
-    write: Any
-    document: Any
-    report: Any
+    problem, write, document, report = _posed(model, tables, shared, posed)
+    for part in getattr(problem, "problems", [problem]):
+        check_axis(part.table, x, part.columns)
+    chosen = problem.options(starts, **how)
+    folder: Path = run.out / saving.fit_folder_name(problem, chosen)
+    with job(folder, run.device, run.scheduler) as (compute, progress):
+        console.notify(problem.notices)
+        result = problem.fit(**vars(chosen), compute=compute, progress=progress)
+        write(result, folder, pdf_neurons, progress, x)
+    console.notify([*result.notices[len(problem.notices) :], *fit_notices(result.fits)])
+    if shared is None and 0 < pdf_neurons < len({fit.neuron for fit in result.fits}):
+        console.notify([f"The PDF draws the first {pdf_neurons} neurons; see --pdf-neurons."])
+    console.show_result(document(result, with_data=False), lambda: report(result), folder, run.json)
+    if not any(fit.converged for fit in result.fits):
+        raise typer.Exit(1)
+
+
+def _posed(model: str, tables: list[Any], shared: str | None, posed: dict[str, Any]) -> Any:
+    """A plain or a joint problem, and the functions that save, serialize and show its result."""
     if shared is not None:
         from attnfit.api.joint import JointProblem
         from attnfit.report import joint
 
         problem = JointProblem(model, tables, shared, **posed)
-        write, document, report = joint.write_joint, joint.joint_document, joint.joint_report
-    elif len(tables) == 1:
-        problem = Problem(model, tables[0], **posed)
-        write, document, report = saving.write_result, result_document, result_report
-    else:
-        raise InputError(
-            "Several DATA are fitted jointly, so name the parameters that they have in common, as "
-            "in --shared v_sur,p_sur. To fit them separately, run the command on each."
-        )
-    chosen = problem.options(
-        starts,
-        seed=run.seed,
-        intervals=intervals,
-        resamples=resamples,
-        max_steps=max_steps,
-        precision=run.precision,
-    )
-    folder = run.out / saving.fit_folder_name(problem, chosen)
-    with job(folder, run.device, run.scheduler) as (compute, progress):
-        console.notify(problem.notices)
-        result: Any = problem.fit(**vars(chosen), compute=compute, progress=progress)
-        write(result, folder, pdf_neurons, progress)
-    console.notify([*result.notices[len(problem.notices) :], *fit_notices(result.fits)])
-    if shared is None and len(result.fits) > max(1, pdf_neurons) and pdf_neurons:
-        console.notify([f"The PDF draws the first {pdf_neurons} neurons; see --pdf-neurons."])
-    console.show_result(document(result, with_data=False), lambda: report(result), folder, run.json)
-    if not any(fit.converged for fit in result.fits):
-        raise typer.Exit(1)
+        return problem, joint.write_joint, joint.joint_document, joint.joint_report
+    from attnfit.api.problem import Problem
+    from attnfit.report.fit_report import result_report
+    from attnfit.report.result_format import result_document
+    from attnfit.report.saving import write_result
+
+    return Problem(model, tables[0], **posed), write_result, result_document, result_report

@@ -1,0 +1,30 @@
+"""What a posterior adds to a neuron's report."""
+
+from typing import Any
+
+from rich.console import Group
+from rich.text import Text
+
+from attnfit.inference.records import NeuronFit
+from attnfit.report.tables import grid
+
+
+def posterior_report(fit: NeuronFit) -> Group:
+    posterior: Any = fit.posterior
+    rows = (
+        [
+            name,
+            p["median"],
+            p["prior"],
+            f"{p['width_left']:.0%}",
+            f"{p['rhat']:.3f}",
+            round(p["effective_draws"]),
+        ]
+        for name, p in posterior["parameters"].items()
+    )
+    runs = f"{posterior['draws']} draws from {len(posterior['log_evidence_of_runs'])} runs"
+    evidence = f"log evidence {fit.log_evidence:.2f} ± {posterior['log_evidence_se']:.2f}"
+    return Group(
+        grid(["Parameter", "Median", "Prior", "Width left", "R̂", "Effective draws"], rows),
+        Text(f"Values are the posterior's mode. {runs}; {evidence}."),
+    )
