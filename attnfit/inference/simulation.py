@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from attnfit.compute.devices import batch_size, halving, map_blocks
 from attnfit.compute.precision import cast, computing_in
-from attnfit.compute.programs import compiled, program
+from attnfit.compute.programs import program
 from attnfit.compute.trials import mean_over_trials
 from attnfit.data.conditions import Conditions, varying_aspects
 from attnfit.data.read import read_table
@@ -139,7 +139,7 @@ def _by_row(
     def run_all(size: int) -> np.ndarray:
         def run(first: int) -> Array:
             block = distinct[np.minimum(first + np.arange(size), total - 1)]
-            return compiled(function, *cast((special, block, *more), model.precision))
+            return function(*cast((special, block, *more), model.precision))
 
         return np.concatenate(list(map_blocks(run, range(0, total, size), model.precision)))
 

@@ -19,8 +19,8 @@ from attnfit.models.kit.tuning import (
     preferred_feature,
     receptive_field_diameter,
     sensitivity,
+    tuned_between,
     tuning_sharpness,
-    two_lobes,
 )
 
 PerInput = Float[Array, "*cells inputs"]
@@ -89,10 +89,8 @@ class BiasedCompetition(Model):
     def inputs_for(self, condition: Conditions) -> tuple[Scalar, Scalar]:
         """E and I from one input for each stimulus, and one for the afferents' own activity."""
         inside = sensitivity(distance_to(condition), self.rf_diameter)
-        turned = condition.feature - self.preferred
-        match = two_lobes(turned, self.kappa, self.opposite_lobe, condition.period)
-        excitatory = self.null_excitation + (self.excitation - self.null_excitation) * match
-        inhibitory = self.null_inhibition + (self.inhibition - self.null_inhibition) * match
+        excitatory = tuned_between(self.excitation, self.null_excitation, self, condition)
+        inhibitory = tuned_between(self.inhibition, self.null_inhibition, self, condition)
         return self.total_inputs(
             jnp.append(inside * power(condition.contrast, self.n), self.background * self.decay),
             jnp.append(excitatory, BACKGROUND_WEIGHT),

@@ -1,5 +1,6 @@
 """Reporting and saving a sensitivity study."""
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ from rich.console import Group
 from rich.text import Text
 
 from attnfit.files import writable_folder, write_json
+from attnfit.report import page
+from attnfit.report.drawing import drawing
 from attnfit.report.result_format import FORMAT
 from attnfit.report.saving import write_frame
 from attnfit.report.style import BLUE, RED, SKY, house_style, literal, plain_log_ticks, save_figure
@@ -45,6 +48,8 @@ def sensitivity_document(result: Sensitivity) -> dict[str, Any]:
         return document | {"axes": result.axes, "values": result.values}
     assert isinstance(result, Local)
     by_name = lambda rows: dict(zip(study.names, rows.T, strict=True))  # noqa: E731
+    if study.times is not None:
+        document |= {"times_ms": study.times, "effects": by_name(result.effects)}
     return document | {
         "conditions": study.numbers,
         "values": result.values[:-1],
@@ -80,6 +85,7 @@ def sensitivity_table(result: Sensitivity) -> pd.DataFrame:
     assert isinstance(result, Local)
     table: dict[str, Any] = {
         "condition": [*study.numbers, study.output_label],
+        **({} if study.times is None else {"time": [*study.times, np.nan]}),
         "value": result.values,
     }
     for i, name in enumerate(study.names):
@@ -108,7 +114,8 @@ def sensitivity_report(result: Sensitivity) -> Group:
         body = grid(["", *result.axes, study.output_label], ends)
     else:
         assert isinstance(result, Local)
-        each = np.nan_to_num(result.elasticities[:-1])
+        timed = study.times is not None
+        each = np.nan_to_num(result.effects if timed else result.elasticities[:-1])
         peak = np.abs(each).argmax(0)
         rows = (
             [
@@ -117,20 +124,26 @@ def sensitivity_report(result: Sensitivity) -> Group:
                 result.elasticities[-1, i],
                 each[peak[i], i],
                 int(study.numbers[peak[i]]),
+                *([] if study.times is None else [study.times[peak[i]]]),
             ]
             for i, name in enumerate(study.names)
         )
-        body = grid(["Parameter", "Value", "Elasticity", "Largest in one condition", "Which"], rows)
+        largest = ["Largest in one condition", "Which"]
+        largest = ["Largest effect, % of peak", "Condition", "At ms"] if timed else largest
+        body = grid(["Parameter", "Value", "Elasticity", *largest], rows)
     counts = f"{result.evaluations:,} evaluations, {result.failed:,} failed"
     return Group(Text(_title(result), style="bold"), body, Text(counts))
 
 
 @house_style()
 def sensitivity_figure(result: Sensitivity) -> Figure:
-    bars = 0 if isinstance(result, Sweep) else len(result.study.names)
-    figure = Figure(figsize=(6.2, 0.36 * bars + 1.7 if bars else 4.4))
-    draw: Any = {"local": _draw_local, "sobol": _draw_sobol, "sweep": _draw_sweep}[result.method]
-    draw(figure, figure.add_subplot(), result)
+    if isinstance(result, Local) and result.study.times is not None:
+        figure = _effects_in_time(result, result.study.times)
+    else:
+        bars = 0 if isinstance(result, Sweep) else len(result.study.names)
+        figure = Figure(figsize=(6.2, 0.36 * bars + 1.7 if bars else 4.4))
+        draw: Any = {"local": _draw_local, "sobol": _draw_sobol, "sweep": _draw_sweep}
+        draw[result.method](figure, figure.add_subplot(), result)
     failures = f" ({result.failed} of {result.evaluations} failed)" if result.failed else ""
     figure.suptitle(literal(_title(result) + failures), x=0.01, ha="left")
     return figure
@@ -150,6 +163,30 @@ def _draw_local(figure: Figure, axes: Axes, result: Local) -> None:
     axes.set_xlabel("Condition")
     watched = "modulation" if result.study.output == "modulation" else "response"
     figure.colorbar(image, label=f"Elasticity of the {watched}")
+
+
+def _effects_in_time(result: Local, times: np.ndarray) -> Figure:
+    """The time courses, and then a panel for each parameter, with a line for each condition."""
+    study, numbers = result.study, np.unique(result.study.numbers)
+    watched = "Modulation" if study.output == "modulation" else "Response"
+    panels = {watched: result.values[:-1]} | dict(zip(study.names, result.effects.T, strict=True))
+    columns = min(len(panels), 4)
+    rows = math.ceil(len(panels) / columns)
+    figure = Figure(figsize=(2.1 * columns + 1.6, 1.6 * rows + 1.0))
+    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(numbers)))
+    for place, (name, values) in enumerate(panels.items(), 1):
+        axes = figure.add_subplot(rows, columns, place)
+        axes.axhline(0, color="0.8", linewidth=0.8)
+        for number, colour in zip(numbers, colours, strict=True):
+            own = np.flatnonzero(study.numbers == number)
+            own = own[np.argsort(times[own])]
+            axes.plot(times[own], values[own], color=colour, linewidth=1.2, label=str(number))
+        axes.set_title(literal(name))
+    named = figure.axes[0].lines[1 :: math.ceil(len(numbers) / 10)]
+    figure.legend(handles=named, title="Condition", loc="outside right center")
+    figure.supxlabel("Time from stimulus onset (ms)", fontsize="medium")
+    figure.supylabel("Effect of a 1% rise (% of peak)", fontsize="medium")
+    return figure
 
 
 def _draw_sobol(figure: Figure, axes: Axes, result: Sobol) -> None:
@@ -208,5 +245,7 @@ def _draw_sweep(figure: Figure, axes: Axes, result: Sweep) -> None:
 def write_sensitivity(result: Sensitivity, folder: Path) -> Path:
     write_json(writable_folder(folder) / "sensitivity.json", sensitivity_document(result))
     write_frame(folder / f"{result.method}.csv", sensitivity_table(result))
-    save_figure(sensitivity_figure(result), folder / result.method)
+    with drawing(folder):
+        save_figure(sensitivity_figure(result), folder / result.method)
+    page.write_sensitivity_page(result, folder, sensitivity_report(result))
     return folder

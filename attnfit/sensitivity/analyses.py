@@ -19,6 +19,8 @@ from attnfit.progress import Progress, silent
 from attnfit.sensitivity.study import Measure, Study, evaluate_many
 
 MOST_EVALUATIONS = 10**8
+MOST_SAMPLES = 2**23
+MOST_POINTS = 10_000
 RESAMPLES = 200
 
 
@@ -44,6 +46,12 @@ class Local(Sensitivity):
         """Percent change for a 1% change of the parameter; NaN where the value is 0."""
         values = np.where(self.values == 0, np.nan, self.values)
         return self.derivatives * self.study.centre / values[:, None]
+
+    @property
+    def effects(self) -> Float[np.ndarray, "conditions varied"]:
+        """Like `elasticities`, but in percent of the peak, since a time course passes near 0."""
+        peak = np.abs(np.nan_to_num(self.values[:-1])).max()
+        return self.derivatives[:-1] * self.study.centre / (peak or 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +106,8 @@ def sobol(
     samples = study.method.sobol_samples if samples is None else samples
     if samples < 8:
         raise InputError(f"--samples {samples} is too few. Use 8 or more; 2048 is usual.")
+    if samples > MOST_SAMPLES:
+        raise InputError(f"--samples {samples} is too many. The limit is {MOST_SAMPLES:,}.")
     samples, each = 1 << (samples - 1).bit_length(), len(study.names) + 2
     ranges = np.array(list(study.ranges.values()))
     design = partial(_saltelli_design, ranges, seed)
@@ -156,6 +166,8 @@ def sweep(
     points = study.method.sweep_points if points is None else points
     if points < 2:
         raise InputError(f"--points {points} is too few. Use 2 or more.")
+    if points > MOST_POINTS:
+        raise InputError(f"--points {points} is too many. The limit is {MOST_POINTS:,}.")
     axes = {
         name: (np.geomspace if sweeps_in_logs(study, name) else np.linspace)(low, high, points)
         for name, (low, high) in study.ranges.items()

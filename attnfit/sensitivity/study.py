@@ -11,18 +11,19 @@ from jaxtyping import Array, Float
 
 from attnfit.compute.devices import batch_size, halving, map_blocks
 from attnfit.compute.precision import cast, computing_in
-from attnfit.compute.programs import compiled, program
+from attnfit.compute.programs import program
 from attnfit.compute.trees import stack
-from attnfit.data.conditions import Conditions, varying_aspects
+from attnfit.data.conditions import Conditions
 from attnfit.data.neurons import Neuron, split_neurons
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
 from attnfit.errors import InputError, unknown
 from attnfit.inference import simulation
 from attnfit.inference.methods import method_for
+from attnfit.inference.problem.defaults import default_free, design_aspects, preferred_among
 from attnfit.inference.problem.noise import Noise, Observed, choose_noise
 from attnfit.inference.problem.notices import table_notices
-from attnfit.inference.problem.posed import default_free, model_for_table
+from attnfit.inference.problem.posed import model_for_table
 from attnfit.inference.problem.space import (
     Bounds,
     Coordinates,
@@ -32,6 +33,7 @@ from attnfit.inference.problem.space import (
 )
 from attnfit.inference.records import Fitted
 from attnfit.models.kit.base import Model, Scalar
+from attnfit.models.kit.timing import series_numbers
 from attnfit.models.registry import ModelLike
 
 OUTPUTS = ("loss", "response", "modulation")
@@ -66,7 +68,8 @@ class Study:
     - `ranges`: `{name: (low, high)}`, within the bounds; by default each one's typical range.
     - `output`: the `loss` (the default if there are responses), the mean `response`, or the mean
       attentional `modulation`, (attended − away) / (attended + away).
-    - `condition`: watch one condition, counted from 1, instead of the mean.
+    - `condition`: watch one condition, counted from 1, instead of the mean. That of a time course
+      has all its bins.
     - `neuron`: whose data to use, if there are several.
     - `seed`: of a spiking model's noise, which is the same at every point.
     """
@@ -87,6 +90,7 @@ class Study:
     ) -> None:
         self.table: Table = read_table(data)
         self.model: Model = model_for_table(model, self.table, set, seed)
+        self.table = self.table.for_columns(simulation.columns_read(self.model, self.table))
         self.method = method_for(self.model)
         self.precision = precision or self.model.precision
         measured = self.table.has_responses and condition is None
@@ -95,16 +99,21 @@ class Study:
             raise unknown("output", self.output, OUTPUTS)
         self.condition = condition
         self.neuron, conditions = self._conditions(neuron)
-        aspects = varying_aspects(conditions)
+        aspects = design_aspects(conditions)
+        if self.neuron is not None and self.neuron.rate.min() < 0:
+            aspects |= {"negative"}
         self.notices = table_notices(self.model, self.table, aspects)
         stated = checked_bounds(self.model, ranges)
         named = [*default_free(self.model, self.table, aspects), *stated] if vary is None else vary
         self.names = parameter_names(self.model, named)
         if not self.names:
             raise InputError("No parameter varies. Name some with --free.")
+        if not isinstance(model, Model) and "preferred" not in map(self.model.resolve, set or ()):
+            self._face_preferred(conditions)
         self.ranges = self._ranges(stated, conditions)
         self.numbers, watched = self._watched(conditions)
-        """The numbers of the conditions that make up the output."""
+        """The numbers of the conditions that make up the output, once for each bin."""
+        self.times = None if watched.time is None else np.asarray(watched.time)[: len(self.numbers)]
         kind, observed = choose_noise(noise, self.table), None
         if self.output == "loss":
             observed = kind.observe(self._responses())
@@ -118,15 +127,18 @@ class Study:
         cls, result: Fitted, data: Any = None, neuron: str | None = None, **given: Any
     ) -> "Study":
         """A study round a fit's values, on the fit's own table unless `data` is another."""
-        fitted, problem = result.model_for(neuron), result.problem
+        fit, fitted, problem = result.fit_of(neuron), result.model_for(neuron), result.problem
         if given.get("vary") is None:
             given["vary"] = [*problem.space.names, *(given.get("ranges") or ())]
         if data is None:
             data, given["noise"] = problem.table, given.get("noise") or problem.noise
+            if problem.group is not None:
+                groups = data.frame[problem.group].to_numpy()
+                own = groups[problem.neurons[result.fits.index(fit)].rows[0]]
+                data = data.select(np.flatnonzero(groups == own))
         data = read_table(data)
-        return cls(
-            fitted, data, neuron=neuron if data.frame["neuron"].nunique() > 1 else None, **given
-        )
+        several = neuron is not None and data.frame["neuron"].nunique() > 1
+        return cls(fitted, data, neuron=fit.neuron if several else None, **given)
 
     @property
     def centre(self) -> Float[np.ndarray, " varied"]:
@@ -152,8 +164,17 @@ class Study:
             )
         return self.neuron
 
+    def _face_preferred(self, conditions: Conditions) -> None:
+        """With one or two features, take the preferred one from the data, as a fit does."""
+        declared = self.model.parameters().get("preferred")
+        if declared is None or declared.scale != "angle" or self.table.provenance:
+            return
+        if self.neuron is not None and (best := preferred_among(conditions, self.neuron.rate)):
+            self.model = self.model.replace(preferred=best)
+            self.notices.append(f"The preferred feature is taken to be {best:g}°.")
+
     def _conditions(self, name: str | None) -> tuple[Neuron | None, Conditions]:
-        columns = self.model.columns_among(list(self.table.frame.columns))
+        columns = simulation.columns_read(self.model, self.table)
         if not self.table.has_responses:
             return None, self.table.conditions(columns)
         neurons = {n.name: n for n in split_neurons(self.table, columns) if len(n)}
@@ -168,20 +189,23 @@ class Study:
         return neuron, self.table.select(neuron.rows).conditions(columns)
 
     def _ranges(self, stated: Bounds, conditions: Conditions) -> dict[str, tuple[float, float]]:
+        rate = np.ones(len(conditions)) if self.neuron is None else self.neuron.rate
+        declared = self.model.parameters()
+        unstated = [declared[name] for name in self.names if name not in stated]
+        if self.neuron is None and any(each.scale == "rate" for each in unstated):
+            rate = np.nan_to_num(simulation.simulate(self.model, self.table))
+        space = make_space(self.model, self.names, {}, (), rate).for_peak(np.abs(rate).max())
         for name, (low, high) in stated.items():
-            declared = self.model.parameters()[name]
             if name not in self.names:
                 raise InputError(f"{name} has a range but does not vary. Add it to --free.")
-            if not (declared.allows(low, declared.bounds) and high <= declared.bounds[1]):
+            least, most = bounds = declared[name].bounds_for(negative=True)
+            if declared[name].scale == "rate":  # any size may be right in some unit
+                least, most = -np.inf if least < 0 else 0, np.inf
+            if not (declared[name].allows(low, (least, most)) and high <= most):
                 raise InputError(
                     f"The range {name}={low:g}:{high:g} reaches outside its bounds, "
-                    "{:g}:{:g}. Choose a range within them.".format(*declared.bounds)
+                    "{:g}:{:g}. Choose a range within them.".format(*bounds)
                 )
-        space = make_space(self.model, self.names, {}, ())
-        rate = np.ones(len(conditions)) if self.neuron is None else self.neuron.rate
-        unstated = [d for n, d in zip(self.names, space.declared, strict=True) if n not in stated]
-        if self.neuron is None and any(declared.scale == "rate" for declared in unstated):
-            rate = np.nan_to_num(simulation.simulate(self.model, self.table))
         low, high = space.values_at(np.array(space.typical(conditions[None], rate[None]))[:, 0])
         # The range takes in the model's own value, such as a fit's, unless that is a bare default.
         own = np.clip(self.centre, *np.array(space.bounds).T)
@@ -194,15 +218,15 @@ class Study:
         return dict(zip(self.names, spans, strict=True)) | dict(stated)
 
     def _watched(self, conditions: Conditions) -> tuple[np.ndarray, Conditions]:
-        index = np.arange(len(conditions))
+        index, number = np.arange(len(conditions)), series_numbers(conditions) + 1
         if self.condition is not None:
-            if not 1 <= self.condition <= len(conditions):
+            if not 1 <= self.condition <= number.max():
                 raise InputError(
-                    f"There is no condition {self.condition}. Choose from 1 to {len(conditions)}."
+                    f"There is no condition {self.condition}. Choose from 1 to {number.max()}."
                 )
-            index = index[[self.condition - 1]]
+            index = index[number == self.condition]
         if self.output != "modulation":
-            return index + 1, conditions[index]
+            return number[index], conditions[index]
         index = index[np.asarray(conditions.attention + conditions.feature_attention)[index] > 0]
         if not len(index):
             raise InputError(
@@ -212,7 +236,7 @@ class Study:
         attended = conditions[index]
         fields = lambda c: (c.attended, c.attention_size, c.feature_attention, c.attended_feature)  # noqa: E731
         away = eqx.tree_at(fields, attended, replace_fn=np.zeros_like)
-        return index + 1, stack([attended, away], np.concatenate)
+        return number[index], stack([attended, away], np.concatenate)
 
 
 @program
@@ -235,7 +259,7 @@ def evaluate_many(
     def run_all(batch: int) -> np.ndarray:
         def run(first: int) -> Array:
             block = values[np.minimum(first + np.arange(steps * batch), total - 1)]
-            return compiled(_outputs, ready, block.reshape(steps, batch, -1).astype(precision))
+            return _outputs(ready, block.reshape(steps, batch, -1).astype(precision))
 
         return np.concatenate(list(map_blocks(run, range(0, total, steps * batch), precision)))
 

@@ -89,3 +89,25 @@ def test_default_fits_converge_on_every_bundled_dataset(name, dataset):
     (fit,) = problem.fit().fits
     expressed = problem.aspects - {"tuning", "contrast_curve"} <= load_model(name).expresses
     assert fit.converged and fit.r2 > (0.93 if expressed else 0.7)
+
+
+TWO_LOBES = {
+    "direction": np.arange(0, 360, 30),
+    "rate": [7, 4, 8, 26, 43, 26, 8, 4, 7, 22, 35, 22],
+    "sem": 1,
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=() if n == "response-gain" else pytest.mark.full) for n in RATE_MODELS],
+)
+def test_a_cell_that_answers_both_directions_is_fitted(name):
+    (fit,) = Problem(name, TWO_LOBES).fit().fits
+    assert fit.r2 > 0.98 and fit.values["preferred"] == pytest.approx(120, abs=2)
+    assert fit.parameters["opposite_lobe"].free
+
+
+def test_a_null_rate_in_another_unit_leaves_no_trace_at_the_preferred_feature():
+    (rate,) = simulate("response-gain", {"contrast": 0.21}, {"r_max": 2e-12, "opposite_lobe": 0.3})
+    assert rate == pytest.approx(1e-12, rel=1e-12, abs=0)

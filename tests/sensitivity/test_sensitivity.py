@@ -1,11 +1,23 @@
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_sampling
 from SALib.test_functions import Ishigami as salib_ishigami
 
-from attnfit import Model, Problem, Study, local, parameter, sobol, sweep
+from attnfit import (
+    InputError,
+    Model,
+    Problem,
+    Study,
+    local,
+    parameter,
+    rank_conditions,
+    simulate,
+    sobol,
+    sweep,
+)
 from tests.simulated import FREE, TRUTH, contrast_gain, means
 
 
@@ -54,7 +66,7 @@ def test_attention_that_is_always_away_leaves_v_fef_undetermined_and_without_eff
     problem = Problem("microcircuit", away, "gain,baseline,v_in,v_fef")
     result = problem.fit(4)
     v_fef = result.fits[0].parameters["v_fef"]
-    assert v_fef.ci95 == (None, None) and "not determined" in v_fef.note
+    assert v_fef.ci95 == (None, None) and "no effect" in v_fef.note
     indices = sobol(Study.of_fit(result), 16).indices
     assert indices["v_fef"]["total"] == 0 and indices["gain"]["total"] > 0.1
 
@@ -74,3 +86,56 @@ def test_a_sweep_of_the_loss_and_of_the_modulation_follow_the_formula():
     study = Study("contrast-gain", frame, "n", {"n": (1, 2)}, "modulation", 16, set=TRUTH)
     attended, away = contrast_gain(**TRUTH)[[15, 4]]
     assert sweep(study, 2).values[1] == pytest.approx((attended - away) / (attended + away))
+
+
+@pytest.fixture(scope="module")
+def timed_fit():
+    bins = pd.DataFrame({"time": np.arange(-10, 300, 20), "stimulus_ms": 200})
+    rows = pd.DataFrame({"contrast": [0.1, 1], "attention": 0}).merge(bins, how="cross")
+    truth = {"r_max": 50, "spontaneous": 5, "c50": 0.2, "latency_ms": 45, "tau_ms": 15}
+    rate = np.random.default_rng(0).normal(simulate("response-gain", rows, truth), 1)
+    return Problem("response-gain", rows.assign(rate=rate, sem=1.0), list(truth)).fit(8)
+
+
+def test_effects_in_time_show_when_each_parameter_matters(timed_fit, tmp_path):
+    found = local(Study.of_fit(timed_fit, condition=2))
+    times, effect = found.study.times, dict(zip(found.study.names, found.effects.T, strict=True))
+    assert len(times) == 16 and set(found.study.numbers) == {2}
+    assert (
+        times[effect["latency_ms"].argmin()] == 50 and times[effect["latency_ms"].argmax()] == 250
+    )
+    assert not effect["r_max"][times < 40].any() and effect["spontaneous"].all()
+    assert (found.save(tmp_path) / "local.png").is_file()
+
+
+def test_a_candidate_time_course_is_worth_what_fitting_it_too_would_gain(timed_fit):
+    ranked = rank_conditions(timed_fit, {"contrast": [0, 0.2, 1]}, "c50")
+    assert len(ranked) == 3 and ranked["row"][0] == 2
+    rows = timed_fit.problem.table.frame[["contrast", "time", "stimulus_ms", "rate", "sem"]]
+    added = rows[rows["contrast"] == 1].assign(contrast=0.2)
+    again = rank_conditions(timed_fit, added.drop(columns=["rate", "sem"]), "c50")
+    assert again["variance_removed"][0] == pytest.approx(ranked["variance_removed"][0])
+
+    model, names = timed_fit.model_for(), timed_fit.problem.space.names
+
+    def variance(table):
+        slopes = local(Study(model, table, names, output="response")).derivatives[:-1]
+        return np.linalg.inv(slopes.T @ slopes)[names.index("c50"), names.index("c50")]
+
+    gained = 1 - variance(pd.concat([rows, added])) / variance(rows)
+    # The ranking estimates how the bins are correlated, where this knows that they are not.
+    assert ranked["variance_removed"][0] == pytest.approx(gained, abs=0.05)
+
+
+def test_a_study_follows_the_unit_and_the_direction_of_its_data():
+    frame = means()
+    usual = Study("contrast-gain", frame)
+    other = Study("contrast-gain", frame.assign(rate=frame.rate * 1e6, direction=135))
+    assert other.ranges["r_max"] == pytest.approx(1e6 * np.array(usual.ranges["r_max"]))
+    assert other.model.values()["preferred"] == 135
+
+
+@pytest.mark.parametrize("run", [sobol, sweep])
+def test_absurd_counts_are_refused_at_once(run):
+    with pytest.raises(InputError, match="The limit is"):
+        run(Study(Logarithm, {"contrast": [1]}), 10**12)

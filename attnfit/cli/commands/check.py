@@ -15,7 +15,7 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Try your own model on a table: its shapes, NaN and gradients. It fits nothing."""
-    from attnfit.data.conditions import varying_aspects
+    from attnfit.inference.problem.defaults import design_aspects
     from attnfit.inference.problem.notices import table_notices
     from attnfit.inference.problem.space import checked_bounds, parameter_names
     from attnfit.inference.simulation import distinct_conditions, prepared
@@ -24,7 +24,7 @@ def command(
     table = read(data)
     ready, every_row = prepared(model, table, options.assignments("--set", values))
     conditions, _ = distinct_conditions(every_row)
-    aspects = varying_aspects(conditions)
+    aspects = design_aspects(conditions)
     by_default = [name for name, p in ready.parameters().items() if p.is_free_for(aspects)]
     names = parameter_names(ready, by_default if free is None else free)
     limits = checked_bounds(ready, options.ranges("--bounds", bounds))

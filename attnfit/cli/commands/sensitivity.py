@@ -50,9 +50,11 @@ def command(
         ),
     ] = None,
     set_: options.Set = None,
-    samples: Annotated[int | None, typer.Option(help="Sobol samples; 2048 by default.")] = None,
+    samples: Annotated[
+        int | None, typer.Option(help="Sobol samples, up to 8,388,608; 2048 by default.")
+    ] = None,
     points: Annotated[
-        int | None, typer.Option(help="Points on a sweep's axis; 41 by default.")
+        int | None, typer.Option(help="Points on a sweep's axis, up to 10,000; 41 by default.")
     ] = None,
     noise: options.Noise = None,
 ) -> None:

@@ -19,7 +19,9 @@ def command(
     set_: options.Set = None,
     times: Annotated[
         str | None,
-        typer.Option(metavar="MS,MS", help="Also give the time course at these times after onset."),
+        typer.Option(
+            metavar="MS,MS", help="Also give the time course at these times, up to a million."
+        ),
     ] = None,
     seed: options.Seed = 0,
     out: Annotated[

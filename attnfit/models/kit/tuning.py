@@ -24,7 +24,9 @@ def naka_rushton(contrast: ArrayLike, c50: ArrayLike, n: ArrayLike) -> Float[Arr
 
 def von_mises(offset: ArrayLike, kappa: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:
     """A von Mises curve stretched to be exactly 1 at `offset` 0 and exactly 0 opposite."""
-    return _lobe(jnp.cos(2 * jnp.pi * jnp.asarray(offset) / period), kappa)
+    cosine = jnp.cos(2 * jnp.pi * jnp.asarray(offset) / period)
+    trough = jnp.expm1(-2 * kappa)
+    return (trough - jnp.expm1(kappa * (cosine - 1))) / trough
 
 
 def opposite_share(opposite_lobe: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:
@@ -32,17 +34,17 @@ def opposite_share(opposite_lobe: ArrayLike, period: ArrayLike) -> Float[Array, 
     return jnp.where(jnp.asarray(period) > 180, opposite_lobe, 0.0)
 
 
-def two_lobes(
-    offset: ArrayLike, kappa: ArrayLike, opposite_lobe: ArrayLike, period: ArrayLike
-) -> Float[Array, "..."]:
-    """`von_mises` with a second peak: exactly 1 at `offset` 0 and `opposite_lobe` at 180°."""
-    cosine = jnp.cos(2 * jnp.pi * jnp.asarray(offset) / period)
-    return _lobe(cosine, kappa) + opposite_share(opposite_lobe, period) * _lobe(-cosine, kappa)
-
-
-def _lobe(cosine: Array, kappa: ArrayLike) -> Array:
-    trough = jnp.expm1(-2 * kappa)
-    return (trough - jnp.expm1(kappa * (cosine - 1))) / trough
+def tuned_between(
+    best: ArrayLike, null: ArrayLike, neuron: Any, condition: Conditions
+) -> PerStimulus:
+    """From `best` at the neuron's preferred feature to `null`, on a two-lobed von Mises curve."""
+    cosine = jnp.cos(2 * jnp.pi * (condition.feature - neuron.preferred) / condition.period)
+    trough = jnp.expm1(-2 * neuron.kappa)
+    near, far = (jnp.expm1(neuron.kappa * (side - 1)) for side in (cosine, -cosine))
+    lobe = opposite_share(neuron.opposite_lobe, condition.period)
+    # Exactly 0 at the preferred feature, so that `null` in some other unit leaves no trace there.
+    miss = (near - lobe * (trough - far)) / trough
+    return best * (1 - miss) + null * miss
 
 
 def distance_to(condition: Conditions) -> PerStimulus:
@@ -114,9 +116,7 @@ class TunedNeuron(Model):
 
     def driven(self, condition: Conditions, contrast_gain: ArrayLike = 1.0) -> PerStimulus:
         """Each stimulus's response above spontaneous, were it shown alone."""
-        offset = condition.feature - self.preferred
-        match = two_lobes(offset, self.kappa, self.opposite_lobe, condition.period)
-        peak = self.r_null + (self.r_max - self.r_null) * match
+        peak = tuned_between(self.r_max, self.r_null, self, condition)
         return peak * naka_rushton(condition.contrast, self.c50 / contrast_gain, self.n)
 
 
