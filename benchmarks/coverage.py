@@ -1,10 +1,11 @@
 """How often 95% intervals hold the truth, over simulated experiments that start from trials.
 
-    python -m benchmarks.coverage [EXPERIMENTS] [METHOD ...]
+    python -m benchmarks.coverage [EXPERIMENTS] [curvature] [profile] [bootstrap] [time]
 
 The fits get the trials and default options, and nothing about the true noise.
 """
 
+import itertools
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from benchmarks.tools import contrast_design
 
 TRUTH = {"r_max": 40, "spontaneous": 5, "c50": 0.15, "n": 2, "attention_gain": 1.6}
 NOISES = ("Poisson", "equal variance", "Fano 2", "gain")
+TIME_TRUTH = {"r_max": 80, "spontaneous": 15, "attention_gain": 1.4, "latency_ms": 45, "tau_ms": 25}
 FORMS = ("rates", "means", "counts")
 
 
@@ -46,6 +48,49 @@ def experiments(noise: str, form: str, trials: int, count: int, seed: int = 0) -
     return frame.assign(rate=spikes.ravel().astype(float))
 
 
+def time_courses(noise: str, form: str, count: int, trials: int = 10) -> pd.DataFrame:
+    """Simulated PSTHs of 4 conditions in 20 bins, whose noise is correlated in time.
+
+    `smooth` noise has a correlation of 0.7 between neighbours. `spikes` are Poisson, from a rate
+    with such a wander and with a gain that lasts the trial.
+    """
+    from attnfit import simulate
+
+    levels = [0.1, 1.0], [0, 1], np.arange(-30.0, 370, 20)
+    design = pd.DataFrame(itertools.product(*levels), columns=["contrast", "attention", "time"])
+    design["stimulus_ms"] = 200
+    mean = simulate("response-gain", design, TIME_TRUTH | {"c50": 0.1}).reshape(4, 1, 20)
+    rng, lag = np.random.default_rng(0), np.abs(np.arange(20) - np.arange(20)[:, None])
+    wander = rng.multivariate_normal(np.zeros(20), 0.7**lag, (count, 4, trials))
+    rate = mean + 1.5 * np.sqrt(mean) * wander
+    if noise == "spikes":
+        gain = rng.gamma(20, 0.05, (count, 4, trials, 1)) * np.exp(0.3 * wander - 0.045)
+        rate = rng.poisson(mean * gain * 0.02) / 0.02
+    rate = rate.swapaxes(2, 3).reshape(-1, trials)
+    frame = design.iloc[np.tile(np.arange(80), count)]
+    frame = frame.assign(neuron=np.repeat([f"simulated {i}" for i in range(count)], 80))
+    if form == "trials":
+        frame = frame.iloc[np.repeat(np.arange(len(frame)), trials)]
+        return frame.assign(rate=rate.ravel(), trial=np.tile(np.arange(trials), 80 * count))
+    errors = {"sem": rate.std(1, ddof=1) / trials**0.5, "n_trials": trials}
+    return frame.assign(rate=rate.mean(1), **errors if form == "means" else {})
+
+
+def time_rows(count: int) -> Iterator[str]:
+    from attnfit import Problem
+
+    watched = {name: TIME_TRUTH[name] for name in ("latency_ms", "tau_ms", "attention_gain")}
+    yield f"| Noise | Given as | {' | '.join(watched)} | Misfit notices |"
+    for noise, form in itertools.product(("smooth", "spikes"), ("trials", "means", "bare means")):
+        fits = Problem("response-gain", time_courses(noise, form, count)).fit().fits
+        shares = [*held(fits, watched).values(), misfit_share(fits)]
+        yield "| " + " | ".join([noise, form, *(f"{100 * s:.1f}" for s in shares)]) + " |"
+
+
+def misfit_share(fits: Sequence[Any]) -> float:
+    return float(np.mean([any("misfit is larger" in n for n in fit.notices) for fit in fits]))
+
+
 def held(fits: Sequence[Any], truths: dict[str, float]) -> dict[str, float]:
     """For each parameter, the share of intervals that hold the truth.
 
@@ -64,14 +109,13 @@ def coverage(method: str, frame: pd.DataFrame) -> tuple[dict[str, float], float]
     from attnfit import Problem
 
     fits = Problem("contrast-gain", frame).fit(intervals=method).fits
-    misfits = np.mean([any("misfit is larger" in n for n in fit.notices) for fit in fits])
-    return held(fits, TRUTH), float(misfits)
+    return held(fits, TRUTH), misfit_share(fits)
 
 
 def rows(method: str, count: int) -> Iterator[str]:
-    """Means with `sem` and `n_trials` give the rates' own profiles, so those run once."""
+    """Means with `sem` and `n_trials` give the rates' own fits, so only the default repeats them."""
     for noise in NOISES:
-        for form in FORMS if method != "profile" else ("rates", "counts"):
+        for form in FORMS if method == "curvature" else ("rates", "counts"):
             if (noise, form) == ("equal variance", "counts"):
                 continue
             found = [coverage(method, experiments(noise, form, n, count)) for n in (3, 5, 20)]
@@ -82,8 +126,8 @@ def rows(method: str, count: int) -> Iterator[str]:
 
 def main(count: str = "1000", *methods: str) -> None:
     print("| Method | Noise | Given as | 3 trials | 5 | 20 | Misfit notices |")
-    for method in methods or ("curvature", "profile", "bootstrap"):
-        for row in rows(method, int(count)):
+    for method in methods or ("curvature", "profile", "bootstrap", "time"):
+        for row in time_rows(int(count)) if method == "time" else rows(method, int(count)):
             print(row, flush=True)
 
 

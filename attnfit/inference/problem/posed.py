@@ -306,6 +306,7 @@ def model_for_table(
 ) -> Model:
     """The model with a bundled dataset's fixed values, and then the user's."""
     loaded = load_model(model)
+    loaded = loaded.in_time() if table.for_columns(loaded.columns).is_time_course else loaded
     loaded = loaded if seed is None else loaded.with_seed(seed)
     bundled = table.provenance.get("set", {}).get(loaded.label(), {})
     return loaded.with_values(({} if isinstance(model, Model) else bundled) | dict(values or {}))

@@ -230,10 +230,9 @@ def make_space(
 
 def _own_bounds(declared: Parameter, peak: float, signed: bool) -> tuple[tuple[float, float], bool]:
     """A parameter's bounds for responses of this peak, and whether they follow the peak."""
-    low, high = declared.bounds
+    low, high = declared.bounds_for(signed)
     if declared.scale == "angle" and high - low >= 720:  # room for an interval round any turn
         return (2 * low, 2 * high), False
-    low = -high if declared.signed and signed else low
     # A tight bound is its author's constraint, unless the data are plainly in another unit.
     constraint = high < 10 * USUAL_PEAK and low / 10 <= peak <= 10 * high
     if declared.scale != "rate" or constraint or high <= 0 or not peak:

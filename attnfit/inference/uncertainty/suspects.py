@@ -1,5 +1,6 @@
 """Whether a fixed parameter is what spoils a fit: a score test on the loss's gradient."""
 
+from attnfit.models.kit.timing import TIMING
 import numpy as np
 from jaxtyping import Float
 
@@ -26,9 +27,10 @@ def blame_fixed(problem: Posed, fits: list[NeuronFit]) -> None:
     """Add a notice to each poor fit that a fixed parameter would mend."""
     declared, free = problem.model.parameters(), problem.space.names
     poor = [index for index, fit in enumerate(fits) if _is_poor(fit)]
-    if not poor or len(declared) == len(free):
+    idle = {*free, *(() if problem.table.is_time_course else TIMING)}
+    names = [*free, *(name for name in declared if name not in idle)]
+    if not poor or len(names) == len(free):
         return
-    names = [*free, *(name for name in declared if name not in free)]
     own = problem.model.values()
     values = [[fits[i].values[n] if n in free else own[n] for n in names] for i in poor]
     special = problem.model.specialize(problem.conditions, names)
@@ -48,9 +50,8 @@ def blame_fixed(problem: Posed, fits: list[NeuronFit]) -> None:
         suspects = []
         for i in np.argsort(-np.abs(promised)):
             name, value, gain = names[len(free) + i], point[len(free) + i], promised[i] ** 2
-            low, high = declared[name].bounds
-            signed = declared[name].signed and "negative" in problem.aspects
-            blocked = value >= high if promised[i] > 0 else value <= low and not signed
+            low, high = declared[name].bounds_for("negative" in problem.aspects)
+            blocked = value >= high if promised[i] > 0 else value <= low
             noise = scatter.scale
             if scatter.source == "residuals":
                 noise *= (1 - gain / total) * spare / (spare - 1)

@@ -23,7 +23,7 @@ def case(name, model="contrast-gain"):
 
 
 @pytest.mark.parametrize(
-    ("model", "name", "right"), [("response-gain", "r_max", 40), ("microcircuit", "v_in", 2.44)]
+    ("model", "name", "right"), [("response-gain", "r_max", 40), full("microcircuit", "v_in", 2.44)]
 )
 def test_a_single_direction_is_the_preferred_one(model, name, right):
     fit, notices = case("one_direction", model)
@@ -127,7 +127,7 @@ def test_a_count_past_its_limit_is_refused(option):
 
 def experiment(model, directions, rng):
     """Noisy trials of a simulated neuron whose peak is about 50."""
-    levels = directions, [0, 0.05, 0.1, 0.2, 0.4, 1], [0, 1]
+    levels = np.arange(directions) * 360 / directions, [0, 0.05, 0.1, 0.2, 0.4, 1], [0, 1]
     design = pd.DataFrame(
         itertools.product(*levels), columns=["direction", "contrast", "attention"]
     )
@@ -136,10 +136,14 @@ def experiment(model, directions, rng):
     return frame.assign(rate=rng.gamma(4 * frame.rate, 0.25))
 
 
+QUICK = [("response-gain", 2), ("lee-maunsell", 1)]
+"""Each model and design compiles its own programs, so the others run with the full checks."""
+
+
 @pytest.mark.parametrize(
-    "directions", [[0, 180], full([0]), full(list(range(0, 360, 45)))], ids=lambda d: len(d)
+    ("model", "directions"),
+    [c if c in QUICK else full(*c) for c in itertools.product(RATE_MODELS, [1, 2, 8])],
 )
-@pytest.mark.parametrize("model", RATE_MODELS)
 def test_a_fit_is_the_same_when_rotated_rescaled_or_shuffled(model, directions):
     rng = np.random.default_rng(len(model))
     frame, turn = experiment(model, directions, rng), rng.uniform(20, 340)

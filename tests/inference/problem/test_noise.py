@@ -78,11 +78,12 @@ def test_criteria_do_not_depend_on_summing_the_trials(noise):
 
 @pytest.mark.parametrize("noise", [None, "negative-binomial"])
 def test_summed_counts_take_their_dispersion_from_the_residuals(noise):
-    summed = counts(shape=1).groupby(["contrast", "attention"], as_index=False).sum()
+    summed = counts(shape=2).groupby(["contrast", "attention"], as_index=False).sum()
     exact, found = fit(summed, noise="poisson"), fit(summed, noise=noise)
-    widths = [np.ptp(each.parameters["r_max"].ci95) for each in (found, exact)]
-    widening = (exact.chi2 / 17) ** 0.5 * stats.t.ppf(0.975, 17) / stats.norm.ppf(0.975)
-    assert widths[0] / widths[1] == pytest.approx(widening, rel=0.01) and widening > 2
+    widths = [np.array(each.covariance)[0, 0] ** 0.5 for each in (found, exact)]
+    widening = (exact.chi2 / 17) ** 0.5
+    assert widths[0] / widths[1] == pytest.approx(widening, rel=0.01) and widening > 1.5
+    assert found.noise["dof"] == 17
     notices = Problem("contrast-gain", summed, FREE, noise=noise).notices
     assert any("cannot be measured" in notice for notice in notices) == bool(noise)
 
