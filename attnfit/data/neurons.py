@@ -79,10 +79,7 @@ def split_neurons(
     Conditions are distinct if a standard or an `extra` column differs.
     """
     if not table.has_responses:
-        raise InputError(
-            f"{table.name} has no column of responses. Add 'rate', or 'count' and 'duration', or "
-            "name yours with --column rate=HEADER."
-        )
+        raise table.no_responses()
     frame = table.frame
     neuron, names = _owners(table, group)
     counted = "count" in frame

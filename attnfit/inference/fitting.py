@@ -1,5 +1,6 @@
 """Fitting all of a problem's neurons, piece by piece."""
 
+from attnfit.compute.devices import piece_factor, using_device
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import attnfit
 from attnfit.compute.precision import computing_in
 from attnfit.compute.work import Compute
-from attnfit.inference.methods import method_for
+from attnfit.inference.methods import method_for, usual_descents
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Fitted, NeuronFit
@@ -29,12 +30,14 @@ def fit_problem(
     def piece(first: int, last: int) -> Any:
         return partial(_fit_piece, problem.part(first, last), options)
 
-    spans = method.spans(problem, options.starts * (8 if options.intervals == "profile" else 1))
+    spans = method.spans(problem, usual_descents(options))
     pieces = [(last - first, partial(piece, first, last)) for first, last in spans]
     parts = compute.run("Fitting neurons", (problem.identity, options), pieces, progress, _as_fits)
     fits = [fit for part in parts for fit in part]
     if options.intervals == "bootstrap" and method.exact:
-        fits = with_bootstrap(problem, fits, options, compute, progress)
+        with using_device(compute.device):
+            blocks = piece_factor() * (1 if problem.objective.draft() else 10)
+        fits = with_bootstrap(problem, fits, options, compute, progress, blocks)
     return Fitted(problem, options, fits, notices, library_versions())
 
 

@@ -16,7 +16,7 @@ from attnfit.data.conditions import Conditions
 from attnfit.data.neurons import Neuron, split_neurons
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
-from attnfit.errors import InputError, unknown
+from attnfit.errors import InputError
 from attnfit.inference.problem.defaults import (
     candidates,
     default_free,
@@ -79,10 +79,10 @@ class Posed:
         distinguish: Sequence[str] = (),
         group: str | None = None,
     ) -> None:
-        self.table, self.group = _grouped(read_table(data), group)
+        self.table, self.group = _grouped(read_table(data, group=group), group)
         self.model: Model = model_for_table(model, self.table, set)
         read = self.model.columns_among([*self.table.frame.columns, *self.table.headers.values()])
-        self.table = self.table.for_columns(read)
+        self.table = self.table.for_columns([*read, *distinguish, *filter(None, [self.group])])
         self.columns = tuple(dict.fromkeys([*read, *distinguish]))
         self.neurons = neurons = split_neurons(self.table, self.columns, self.group)
         self.noise = choose_noise(noise, self.table, neurons)
@@ -177,8 +177,10 @@ class Posed:
         if self.preferred is None:
             return conditions
         c, turn = conditions, self.preferred[owner]
-        feature = np.where(c.contrast > 0, (c.feature - turn[:, None]) % self.table.period, 0)
-        attended = (c.attended_feature - turn) % self.table.period * c.feature_attention
+        feature = np.where(
+            c.contrast > 0, (c.feature - turn[:, None]).round(6) % self.table.period, 0
+        )
+        attended = (c.attended_feature - turn).round(6) % self.table.period * c.feature_attention
         return eqx.tree_at(lambda c: (c.feature, c.attended_feature), c, (feature, attended))
 
     def obstacle(self, neuron: Neuron) -> str | None:
@@ -284,12 +286,7 @@ def _grouped(table: Table, group: str | None) -> tuple[Table, str | None]:
     """The table, and the column that `group` names in any spelling."""
     if group is None:
         return table, None
-    spelled = {str(header): name for name, header in table.headers.items() if name in table.frame}
-    spelled |= {str(name): str(name) for name in table.frame}
-    loose = {header.strip().lower(): name for header, name in spelled.items()}
-    name = spelled.get(group) or loose.get(group.strip().lower())
-    if name is None:
-        raise unknown(f"column of {table.name} for --group", group, list(map(str, table.frame)))
+    name = table.column_named(group)
     if name in ("neuron", "rate", "count", "sem", "time"):
         raise InputError(f"--group {group}: group by a condition, such as a drug or an area.")
     if name != "attention":

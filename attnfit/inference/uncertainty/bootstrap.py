@@ -1,5 +1,7 @@
 """Bootstrap intervals: over trials where there are many, else from the fitted model and noise."""
 
+from attnfit.inference.problem.space import Members
+import itertools
 import zlib
 from dataclasses import replace
 from functools import partial
@@ -8,7 +10,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from attnfit.compute.trees import take
+from attnfit.compute.trees import stack, take
 from attnfit.compute.work import Compute
 from attnfit.data.neurons import Trials
 from attnfit.inference.problem.noise import Poisson
@@ -30,7 +32,10 @@ from attnfit.inference.uncertainty.fit_summary import shortest_offsets
 from attnfit.inference.uncertainty.scatter import scatter_of
 from attnfit.progress import Progress
 
-RESAMPLES_PER_PIECE = 200
+Block = tuple[int, int, int]
+"""A neuron, its first resample, and how many."""
+
+RESAMPLES_A_BLOCK = 200
 MOST_FAILED = 0.1
 LEAST_TRIALS = 10
 """Fewer trials of a condition are too poor a picture of its noise to resample."""
@@ -42,22 +47,26 @@ def with_bootstrap(
     options: FitOptions,
     compute: Compute,
     progress: Progress,
+    blocks_a_piece: int = 1,
 ) -> list[NeuronFit]:
     """The fits, with percentile intervals for those that can have any."""
     total = options.resamples
     blocks = [
-        (index, first, min(RESAMPLES_PER_PIECE, total - first))
+        (index, first, min(RESAMPLES_A_BLOCK, total - first))
         for index, fit in enumerate(fits)
-        for first in range(0, total if fit.covariance else 0, RESAMPLES_PER_PIECE)
+        for first in range(0, total if fit.covariance else 0, RESAMPLES_A_BLOCK)
     ]
+    runs = [blocks[i : i + blocks_a_piece] for i in range(0, len(blocks), blocks_a_piece)]
 
-    def piece(index: int, first: int, count: int) -> Any:
-        return partial(_refit, problem.part(index, index + 1), fits[index], options, first, count)
+    def piece(run: list[Block]) -> Any:
+        first, last = run[0][0], run[-1][0] + 1
+        own = [(index - first, *rest) for index, *rest in run]
+        return partial(_refit, problem.part(first, last), fits[first:last], own, options)
 
-    pieces = [(block[2], partial(piece, *block)) for block in blocks]
+    pieces = [(sum(block[2] for block in run), partial(piece, run)) for run in runs]
     samples: dict[int, list[list[float]]] = {}
-    done = compute.run("Resampling", (problem.identity, options), pieces, progress)
-    for (index, *_), points in zip(blocks, done, strict=True):
+    done = compute.run("Resampling", (problem.identity, options, blocks_a_piece), pieces, progress)
+    for (index, *_), points in zip(blocks, itertools.chain(*done), strict=True):
         samples.setdefault(index, []).extend(points)
     return [
         _with_percentiles(problem, i, fit, samples[i], total) if fit.covariance else fit
@@ -81,22 +90,34 @@ def resample_trials(rng: np.random.Generator, trials: Trials) -> Float[np.ndarra
 
 
 def _refit(
-    problem: Posed, fit: NeuronFit, options: FitOptions, first: int, count: int, _: Progress
-) -> list[list[float]]:
-    """The optima of the resamples that converged, for a problem of one neuron."""
-    (neuron,), noise, mean = problem.neurons, problem.noise, np.array(fit.predicted)
-    alone, observed, jacobian = problem.members([0]), noise.observe(neuron), None
+    problem: Posed, fits: list[NeuronFit], blocks: list[Block], options: FitOptions, _: Progress
+) -> list[list[list[float]]]:
+    """For each block, the optima of the resamples that converged."""
+    made = [_resamples(problem, fits[block[0]], options, *block) for block in blocks]
+    members, starts = stack(made, np.concatenate)
+    found = optimize(problem.objective, members, starts, replace(options, optimizer=None)).best
+    block = np.repeat(np.arange(len(blocks)), [count for *_, count in blocks])
+    converged = found.status == Status.CONVERGED
+    return [found.point[converged & (block == i)].tolist() for i in range(len(blocks))]
+
+
+def _resamples(
+    problem: Posed, fit: NeuronFit, options: FitOptions, index: int, first: int, count: int
+) -> tuple[Members, Float[np.ndarray, "count 2 free"]]:
+    """A member for each resample, and its starts."""
+    neuron, noise, mean = problem.neurons[index], problem.noise, np.array(fit.predicted)
+    alone, observed, jacobian = problem.members([index]), noise.observe(neuron), None
     if neuron.series is not None:
         at_fit = evaluate_at(problem.objective, alone, point_of(problem, fit)[None])
         jacobian = at_fit.jacobian[0, : len(neuron)]
-    scatter = scatter_of(problem, 0, mean, jacobian)
+    scatter = scatter_of(problem, index, mean, jacobian)
     least = 0 if isinstance(noise, Poisson) else -np.inf
 
     def resample(number: int) -> np.ndarray:
         rng = np.random.default_rng([options.seed, zlib.crc32(neuron.label.encode()), number])
         # A noise that was itself estimated is drawn too, as in a t interval.
         variance = scatter.draw_variance(rng)
-        if neuron.trials is not None and _has_trials(problem, 0):
+        if neuron.trials is not None and _has_trials(problem, index):
             deviation = resample_trials(rng, neuron.trials) - neuron.rate
             return np.maximum(neuron.rate + deviation * np.sqrt(variance / scatter.variance), least)
         if (correlation := scatter.correlation) is not None:
@@ -111,9 +132,8 @@ def _refit(
     members.data[1].rate[:, : len(neuron)] = [resample(first + i) for i in range(count)]
     # A second start, from elsewhere, lets a resample find another optimum.
     elsewhere = problem.starts(alone, count + 1, options.seed + first)[0, 1:]
-    starts = np.stack([np.broadcast_to(point_of(problem, fit), elsewhere.shape), elsewhere], 1)
-    found = optimize(problem.objective, members, starts, replace(options, optimizer=None)).best
-    return found.point[found.status == Status.CONVERGED].tolist()
+    optimum = np.broadcast_to(point_of(problem, fit), elsewhere.shape)
+    return members, np.stack([optimum, elsewhere], 1)
 
 
 def _with_percentiles(

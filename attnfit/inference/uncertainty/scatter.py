@@ -4,6 +4,7 @@ The loss weights the conditions by a working noise. Intervals use this, the fitt
 a sandwich for the covariance, and Student's t for the doubt about the noise itself.
 """
 
+from attnfit.data.variance import VarianceLaw, learn_law
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -157,11 +158,11 @@ def _independent(noise: Noise, neuron: Neuron, predicted: Any, spare: int) -> Sc
         weight = np.asarray(noise.information(predicted, noise.observe(neuron)), float)
     pearson = float(weight @ (neuron.rate - predicted) ** 2)
     if isinstance(noise, Learned | QuasiPoisson) and (law := neuron.law):
-        variance = law.at(predicted) * law.factors / neuron.repeats
+        scatter = Scatter(1 / weight, weight, law.dof, "trials", pearson)
+        scatter = _with_law(scatter, law, predicted, neuron.repeats)
         if isinstance(noise, Poisson):  # where the fit is silent, Poisson's weight has no bound
-            variance *= np.minimum(1, (np.maximum(predicted, 0) + 1e-6) / law.floor)
-        doubt = law.power_sd * (np.log(law.level(predicted)) - law.centre)
-        return Scatter(variance, weight, law.dof, "trials", pearson, doubt, law.factor_dof)
+            scatter.variance[:] *= np.minimum(1, (np.maximum(predicted, 0) + 1e-6) / law.floor)
+        return scatter
     if isinstance(noise, NegativeBinomial) and neuron.trials:
         return Scatter(1 / weight, weight, float((neuron.n_trials - 1).sum()), "trials", pearson)
     counts = isinstance(noise, QuasiPoisson | NegativeBinomial)
@@ -171,7 +172,21 @@ def _independent(noise: Noise, neuron: Neuron, predicted: Any, spare: int) -> Sc
         return Scatter(np.full(len(neuron), np.inf), weight, 0, "none", pearson)
     # Summed counts may look steady by chance, so no interval is narrower than Poisson's.
     least = (Z95 / quantile_95(spare)) ** 2 if counts else 1e-24 * weight @ neuron.rate**2
-    return Scatter(max(pearson / spare, least) / weight, weight, spare, "residuals", pearson)
+    scatter = Scatter(max(pearson / spare, least) / weight, weight, spare, "residuals", pearson)
+    if neuron.series is None or counts:
+        return scatter
+    # A time course has bins enough for its residuals to show how the variance grows.
+    squares = (neuron.rate - predicted) ** 2 * neuron.repeats * len(neuron) / spare
+    law = learn_law(predicted, squares, np.full(len(neuron), 2.0), neuron.repeats)
+    return scatter if law is None else _with_law(scatter, law, predicted, neuron.repeats)
+
+
+def _with_law(scatter: Scatter, law: VarianceLaw, predicted: Any, repeats: Any) -> Scatter:
+    return scatter._replace(
+        variance=law.at(predicted) * law.factors / repeats,
+        doubt=law.power_sd * (np.log(law.level(predicted)) - law.centre),
+        own_dof=law.factor_dof,
+    )
 
 
 def calibrated(
@@ -197,7 +212,7 @@ def describe(noise: Noise, neuron: Neuron, scatter: Scatter, n_free: int) -> dic
     """`NeuronFit.noise`."""
     found: dict[str, Any] = {"name": noise.name, "source": scatter.source}
     found["dof"] = scatter.dof if math.isfinite(scatter.dof) else None
-    if scatter.doubt is not None and (law := neuron.law):
+    if scatter.source == "trials" and scatter.doubt is not None and (law := neuron.law):
         mean = neuron.rate.mean(keepdims=True)
         found |= {"power": law.power, "power_sd": law.power_sd, "at_mean": float(mean[0])}
         found["sd"] = float(law.at(mean)[0] ** 0.5)
