@@ -17,7 +17,8 @@ from benchmarks.tools import contrast_design
 
 TRUTH = {"r_max": 40, "spontaneous": 5, "c50": 0.15, "n": 2, "attention_gain": 1.6}
 NOISES = ("Poisson", "equal variance", "Fano 2", "gain")
-TIME_TRUTH = {"r_max": 80, "spontaneous": 15, "attention_gain": 1.4, "latency_ms": 45, "tau_ms": 25}
+TIME_TRUTH = {"r_max": 80, "spontaneous": 15, "c50": 0.1, "attention_gain": 1.4}
+TIME_TRUTH |= {"latency_ms": 45, "tau_ms": 25, "transient": 1, "transient_ms": 50}
 FORMS = ("rates", "means", "counts")
 
 
@@ -59,7 +60,7 @@ def time_courses(noise: str, form: str, count: int, trials: int = 10) -> pd.Data
     levels = [0.1, 1.0], [0, 1], np.arange(-30.0, 370, 20)
     design = pd.DataFrame(itertools.product(*levels), columns=["contrast", "attention", "time"])
     design["stimulus_ms"] = 200
-    mean = simulate("response-gain", design, TIME_TRUTH | {"c50": 0.1}).reshape(4, 1, 20)
+    mean = simulate("response-gain", design, TIME_TRUTH).reshape(4, 1, 20)
     rng, lag = np.random.default_rng(0), np.abs(np.arange(20) - np.arange(20)[:, None])
     wander = rng.multivariate_normal(np.zeros(20), 0.7**lag, (count, 4, trials))
     rate = mean + 1.5 * np.sqrt(mean) * wander
@@ -113,7 +114,7 @@ def coverage(method: str, frame: pd.DataFrame) -> tuple[dict[str, float], float]
 
 
 def rows(method: str, count: int) -> Iterator[str]:
-    """Means with `sem` and `n_trials` give the rates' own fits, so only the default repeats them."""
+    """Means with `sem` and `n_trials` give the rates' fits, so only the default repeats them."""
     for noise in NOISES:
         for form in FORMS if method == "curvature" else ("rates", "counts"):
             if (noise, form) == ("equal variance", "counts"):

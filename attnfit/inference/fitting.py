@@ -1,11 +1,11 @@
 """Fitting all of a problem's neurons, piece by piece."""
 
-from attnfit.compute.devices import piece_factor, using_device
 from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import attnfit
+from attnfit.compute.devices import piece_factor, using_device
 from attnfit.compute.precision import computing_in
 from attnfit.compute.work import Compute
 from attnfit.inference.methods import method_for, usual_descents

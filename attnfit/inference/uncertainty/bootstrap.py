@@ -1,6 +1,5 @@
 """Bootstrap intervals: over trials where there are many, else from the fitted model and noise."""
 
-from attnfit.inference.problem.space import Members
 import itertools
 import zlib
 from dataclasses import replace
@@ -16,11 +15,11 @@ from attnfit.data.neurons import Trials
 from attnfit.inference.problem.noise import Poisson
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
+from attnfit.inference.problem.space import Members
 from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.inference.search.descent import Status
 from attnfit.inference.search.multistart import evaluate_at, optimize
 from attnfit.inference.uncertainty.bands import point_of
-from attnfit.inference.uncertainty.correlation import to_modes
 from attnfit.inference.uncertainty.curvature import (
     VAGUEST,
     bound_reached,
@@ -121,9 +120,9 @@ def _resamples(
             deviation = resample_trials(rng, neuron.trials) - neuron.rate
             return np.maximum(neuron.rate + deviation * np.sqrt(variance / scatter.variance), least)
         if (correlation := scatter.correlation) is not None:
-            runs, spectrum, doubt, _ = correlation
-            spectrum = spectrum * np.exp(doubt @ rng.normal(size=doubt.shape[1]))
-            wander = to_modes(runs, rng.normal(0, np.sqrt(spectrum)), inverse=True)
+            slowest = correlation.doubt[correlation.runs[0][0, 0]]
+            size = np.exp(slowest @ rng.normal(size=len(slowest)) / 2)
+            wander = size * correlation.mix(rng.normal(size=len(neuron)))
             return np.maximum(mean + wander * np.sqrt(variance), least)
         weight = observed.weight / (variance * scatter.weight)
         return noise.draw(rng, mean, observed._replace(weight=weight))
@@ -165,7 +164,9 @@ def _with_percentiles(
             None if unseen[i] or at_point[i] or at_low[i] else float(space.values_at(low)[i]),
             None if unseen[i] or at_point[i] or at_high[i] else float(space.values_at(high)[i]),
         )
-        verdict = f"at its {at_point[i]} bound" if at_point[i] else openness(interval)
+        verdict = (
+            f"at its {at_point[i]} bound" if at_point[i] and not unseen[i] else openness(interval)
+        )
         estimates[name] = Estimate(
             fit.values[name], True, interval, join_notes(verdict, remarks[i])
         )

@@ -1,8 +1,7 @@
 """How the noise of a time course's bins goes together.
 
 Along each condition's bins, the cosine transform turns correlated noise into nearly independent
-modes. The correlation is then just a variance for each mode: a spectrum, which is 1 throughout
-for independent bins.
+modes. Their variances, the spectrum, are 1 for independent bins, and make likelihoods cheap.
 """
 
 from functools import lru_cache
@@ -29,6 +28,15 @@ class Correlation(NamedTuple):
     doubt: Float[np.ndarray, "bins ways"]
     """Independent ways in which the log of the spectrum may be off, each by one SD."""
     source: str
+    roots: list[Float[np.ndarray, "length length"]]
+    """For each run, a root R of its bins' covariance R·Rᵀ, which the spectrum only approximates."""
+
+    def mix(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """R, or Rᵀ, times `values`, whose first axis is bins."""
+        mixed = np.empty(values.shape)
+        for run, root in zip(self.runs, self.roots, strict=True):
+            mixed[run] = np.einsum("ij,sj...->si...", root.T if transposed else root, values[run])
+        return mixed
 
     @property
     def inflation(self) -> float:
@@ -37,11 +45,11 @@ class Correlation(NamedTuple):
         return float(self.spectrum[slow].mean())
 
 
-def to_modes(runs: list[np.ndarray], values: np.ndarray, inverse: bool = False) -> np.ndarray:
+def to_modes(runs: list[np.ndarray], values: np.ndarray) -> np.ndarray:
     """The transform of `values`, whose first axis is bins. Mode m takes the place of bin m."""
-    from scipy.fft import dct, idct  # only time courses pay for the import
+    from scipy.fft import dct  # only time courses pay for the import
 
-    modes, transform = np.empty(values.shape), cast(Any, idct if inverse else dct)
+    modes, transform = np.empty(values.shape), cast(Any, dct)
     for run in runs:
         modes[run] = transform(values[run], axis=1, norm="ortho")
     return modes
@@ -92,7 +100,15 @@ def _from_trials(neuron: Neuron, runs: list[np.ndarray], variance: PerBin) -> Co
     if not (dof > 0).all() or not (power > 0).all():
         return None
     doubt = np.eye(len(dof))[octave] * np.sqrt(2 / dof)
-    return Correlation(runs, (power / dof)[octave], doubt, "trials")
+    products = (np.einsum("sin,sjn->ij", table[run], table[run], optimize=True) for run in runs)
+    spare = (max((neuron.n_trials[run] - 1).mean(1).sum(), 1) for run in runs)
+    roots = [_root(product / count) for product, count in zip(products, spare, strict=True)]
+    return Correlation(runs, (power / dof)[octave], doubt, "trials", roots)
+
+
+def _root(covariance: Float[np.ndarray, "length length"]) -> Float[np.ndarray, "length length"]:
+    variances, directions = np.linalg.eigh(covariance)
+    return directions * np.sqrt(np.maximum(variances, 0))
 
 
 def _from_residuals(
@@ -115,21 +131,32 @@ def _from_residuals(
     misfit = left if knows_scale else spare * np.log(left)
     misfit = misfit + np.log(spectra).sum(1) + np.linalg.slogdet(normal)[1]
     chance = np.exp((misfit.min() - misfit) / 2)
-    likely = chance > 1e-4
-    chance = chance[likely] / chance[likely].sum()
-    logs = np.log(spectra * (1 if knows_scale else left[:, None] / spare))[likely]
-    centre = chance @ logs
-    return Correlation(runs, np.exp(centre), (logs - centre).T * np.sqrt(chance), "residuals")
+    chance = np.where(chance > 1e-4, chance, 0)
+    chance, size = chance / chance.sum(), np.ones(len(left)) if knows_scale else left / spare
+    logs = np.log(spectra * size[:, None])
+    centre, by_lag = chance @ logs, (chance * size) @ _mixtures(*_kernels(longest))
+    doubt = ((logs - centre).T * np.sqrt(chance))[:, chance > 0]
+    roots = [_root(by_lag[_lags(run.shape[1])]) for run in runs]
+    return Correlation(runs, np.exp(centre), doubt, "residuals", roots)
+
+
+def _lags(length: int) -> Int[np.ndarray, "length length"]:
+    return np.abs(np.arange(length) - np.arange(length)[:, None])
+
+
+def _kernels(longest: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By lag: white noise, noises that decay exponentially, and noise that lasts."""
+    lag, times = np.arange(longest), np.geomspace(0.5, max(longest / 3, 1), 8)
+    return 1.0 * (lag == 0), np.exp(-lag / times[:, None]), np.ones(longest)
+
+
+def _mixtures(white: np.ndarray, decaying: np.ndarray, lasting: np.ndarray) -> np.ndarray:
+    passing = white + DECAYING[:, None, None] * (decaying - white)
+    return (passing + LASTING[:, None, None, None] * (lasting - passing)).reshape(-1, len(white))
 
 
 @lru_cache(maxsize=8)
 def _spectra(length: int, longest: int) -> Float[np.ndarray, "spectra length"]:
-    """White noise, plus a part that decays exponentially with the lag, plus one that lasts."""
-    from scipy.fft import dctn
-
-    lag = np.abs(np.arange(length) - np.arange(length)[:, None])
-    times = np.geomspace(0.5, max(longest / 3, 1), 8)
-    decays = np.array([np.diag(dctn(np.exp(-lag / time), norm="ortho")) for time in times])  # pyright: ignore
-    passing = 1 + DECAYING[:, None, None] * (decays - 1)
-    lasting = LASTING[:, None, None, None]
-    return ((1 - lasting) * passing + lasting * length * (lag[0] == 0)).reshape(-1, length)
+    modes = to_modes([np.arange(length)[None]], np.eye(length))
+    decaying = [(modes @ each[_lags(length)] * modes).sum(1) for each in _kernels(longest)[1]]
+    return _mixtures(np.ones(length), np.array(decaying), length * np.eye(length)[0])

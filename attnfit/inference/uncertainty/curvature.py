@@ -10,6 +10,7 @@ Matrix = Float[np.ndarray, "free free"]
 
 VAGUEST = 1e3
 """The standard deviation, in typical ranges, of a direction on which the data are silent."""
+NO_EFFECT = "it has no effect on these responses"
 TRADE_OFF = 0.9
 """The correlation from which two parameters are said to trade off."""
 
@@ -39,7 +40,7 @@ def identifiability(names: tuple[str, ...], covariance: Matrix, unit: Point) -> 
     for i, row in enumerate(correlation):
         partners = [names[j] for j in np.argsort(-row)[:3] if row[j] >= TRADE_OFF]
         if alone[i] > VAGUEST / 10:
-            words.append("it has no effect on these responses")
+            words.append(NO_EFFECT)
         else:
             words.append(f"trades off with {', '.join(partners)}" if partners else "")
     return words
@@ -75,8 +76,8 @@ def curvature_estimates(
     estimates = {}
     for i, name in enumerate(space.names):
         if bounds[i] or undetermined[i]:
-            verdict = f"at its {bounds[i]} bound" if bounds[i] else "not determined by the data"
-            interval = None, None
+            interval, pressed = (None, None), bounds[i] and remarks[i] != NO_EFFECT
+            verdict = f"at its {bounds[i]} bound" if pressed else openness(interval)
         else:
             interval = None if open_low[i] else lows[i], None if open_high[i] else highs[i]
             verdict = openness(interval)

@@ -34,9 +34,6 @@ class _Measure(NamedTuple):
 
 def add_quantities(problem: Posed, fits: list[NeuronFit], precision: str) -> None:
     """Give each fit the quantities that its conditions bear on, with intervals."""
-    seen = problem.aspects & {*problem.model.expresses, "contrast_curve"}
-    if problem.table.is_time_course or not seen & {"size", "contrast_curve", "attention"}:
-        return
     designs: dict[bytes, Any] = {}  # a population's neurons mostly share one
     wanted: dict[int, tuple[list[_Measure], Conditions]] = {}
     for index, fit in enumerate(fits):
@@ -44,7 +41,7 @@ def add_quantities(problem: Posed, fits: list[NeuronFit], precision: str) -> Non
             conditions = problem.conditions_of(index)
             key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(conditions))
             if key not in designs:
-                measures = _measures(conditions, seen, "negative" in problem.aspects)
+                measures = _measures(problem, conditions)
                 joined = measures and stack([m.conditions for m in measures], np.concatenate)
                 designs[key] = measures, joined
             if designs[key][0]:
@@ -55,19 +52,30 @@ def add_quantities(problem: Posed, fits: list[NeuronFit], precision: str) -> Non
     conditions = stack([joined for _, joined in wanted.values()], np.concatenate)
     rate, slopes = linearize_faced(problem, fits, conditions, owner, precision)
     first = 0
-    for index, (measures, _) in wanted.items():
-        fit, quantities = fits[index], {}
+    for index, (measures, joined) in wanted.items():
+        fit, own = fits[index], slice(first, first := first + len(joined))
         strengths, directions = np.linalg.eigh(np.array(fit.covariance))
         widening = quantile_95((fit.noise or {}).get("dof") or np.inf) / Z95
         offsets = _draws(len(strengths)) @ (directions * np.sqrt(np.abs(strengths))).T * widening
-        for measure in measures:
-            own = slice(first, first := first + len(measure.conditions))
-            with np.errstate(all="ignore"):
-                found = measure.read(rate[own] + offsets @ slopes[own].T)
-            quantities |= {
-                n: _summary(v, measure, n) for n, v in found.items() if np.isfinite(v[0])
-            }
-        fits[index] = replace(fit, quantities=quantities)
+        fits[index] = replace(fit, quantities=_read(measures, rate[own] + offsets @ slopes[own].T))
+
+
+def drawn_quantities(
+    problem: Posed, index: int, respond: Callable[[Conditions], Curves]
+) -> dict[str, dict[str, Any]]:
+    """One neuron's quantities. `respond` gives the estimate's responses, and then each draw's."""
+    if not (measures := _measures(problem, problem.conditions_of(index))):
+        return {}
+    return _read(measures, respond(stack([m.conditions for m in measures], np.concatenate)))
+
+
+def _read(measures: list[_Measure], curves: Curves) -> dict[str, dict[str, Any]]:
+    quantities, first = {}, 0
+    for measure in measures:
+        with np.errstate(all="ignore"):
+            found = measure.read(curves[:, first : (first := first + len(measure.conditions))])
+        quantities |= {n: _summary(v, measure, n) for n, v in found.items() if np.isfinite(v[0])}
+    return quantities
 
 
 @cache
@@ -78,7 +86,7 @@ def _draws(n_free: int) -> Float[np.ndarray, "draws free"]:
 
 
 def _summary(values: Float[np.ndarray, " draws"], measure: _Measure, name: str) -> dict[str, Any]:
-    ordered, tail = np.sort(values[1:]), int(0.025 * DRAWS)
+    ordered, tail = np.sort(values[1:]), max(int(0.025 * len(values)), 2)
     least, most = measure.limits.get(name, (-np.inf, np.inf))
     low, high = ordered[tail - 1 : tail + 1].mean(), ordered[-tail - 1 : 1 - tail].mean()
     interval = [float(low) if low > least else None, float(high) if high < most else None]
@@ -87,13 +95,18 @@ def _summary(values: Float[np.ndarray, " draws"], measure: _Measure, name: str) 
     return {"value": float(values[0]), "ci95": interval, "note": measure.note}
 
 
-def _measures(c: Conditions, aspects: frozenset[str], negative: bool) -> list[_Measure]:
-    measures = []
+def _measures(problem: Posed, c: Conditions) -> list[_Measure]:
+    if problem.table.is_time_course:
+        return []
+    measures, aspects = (
+        [],
+        problem.aspects & {*problem.model.expresses, "contrast_curve", "negative"},
+    )
     if "size" in aspects and (along := _series(c, "size")):
         measures.append(_size_measure(*along))
     if {"contrast", "contrast_curve"} <= aspects and (along := _series(c, "contrast")):
         measures.append(_contrast_measure(*along))
-    if "attention" in aspects and not negative:
+    if "attention" in aspects and "negative" not in aspects:
         measures += _attention_measures(c)
     return measures
 

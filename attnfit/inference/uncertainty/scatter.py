@@ -4,7 +4,6 @@ The loss weights the conditions by a working noise. Intervals use this, the fitt
 a sandwich for the covariance, and Student's t for the doubt about the noise itself.
 """
 
-from attnfit.data.variance import VarianceLaw, learn_law
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ from scipy.special import chdtrc, fdtrc, stdtrit
 
 from attnfit.compute.precision import computing_in
 from attnfit.data.neurons import Neuron
+from attnfit.data.variance import VarianceLaw, learn_law
 from attnfit.inference.problem.noise import (
     Gaussian,
     Learned,
@@ -83,19 +83,17 @@ class Scatter(NamedTuple):
         if self.doubt is None and self.correlation is None:
             quantiles = np.full(len(unit), self.quantile)
             return Errors(plain, quantiles, self.scale * quantiles**2)
-        pull = self.pull(jacobian @ plain)
+        pull = self._pull(jacobian @ plain)
+        pull = self.correlation.mix(pull, transposed=True) if self.correlation else pull
         vague = plain / (VAGUEST * unit)
         covariance = pull.T @ pull + vague @ vague.T
         quantiles = quantile_95(self.dof_of(jacobian @ plain))
         widening = np.diag(covariance) / np.diag(plain)
         return Errors(covariance, quantiles, self.scale * widening * quantiles**2)
 
-    def pull(self, influence: Jacobian, in_modes: bool = True) -> Jacobian:
-        """How far one SD of each independent piece of the noise moves some estimates."""
-        pull = influence * (self.weight * np.sqrt(self.variance) / self.scale)[:, None]
-        if self.correlation is None or not in_modes:
-            return pull
-        return to_modes(self.correlation.runs, pull) * np.sqrt(self.correlation.spectrum)[:, None]
+    def _pull(self, influence: Jacobian) -> Jacobian:
+        """How far one SD of each condition's noise moves some estimates."""
+        return influence * (self.weight * np.sqrt(self.variance) / self.scale)[:, None]
 
     def dof_of(self, influence: Jacobian) -> Point:
         """Satterthwaite's: an estimate that rests on a few conditions knows its noise less well."""
@@ -105,10 +103,12 @@ class Scatter(NamedTuple):
 
         doubt = np.full(influence.shape[1], 2 / self.dof)
         if self.doubt is not None and self.own_dof is not None:
-            share = shares(self.pull(influence, in_modes=False))
+            share = shares(self._pull(influence))
             doubt += (self.doubt @ share) ** 2 + 2 / self.own_dof @ share**2
-        if self.correlation is not None:
-            doubt += ((self.correlation.doubt.T @ shares(self.pull(influence))) ** 2).sum(0)
+        if correlation := self.correlation:
+            modes = to_modes(correlation.runs, self._pull(influence))
+            share = shares(modes * np.sqrt(correlation.spectrum)[:, None])
+            doubt += ((correlation.doubt.T @ share) ** 2).sum(0)
         return 2 / np.maximum(doubt, 1e-9)
 
     def draw_variance(self, rng: np.random.Generator) -> PerCondition:

@@ -1,6 +1,5 @@
 """Whether a fixed parameter is what spoils a fit: a score test on the loss's gradient."""
 
-from attnfit.models.kit.timing import TIMING
 import numpy as np
 from jaxtyping import Float
 
@@ -9,6 +8,7 @@ from attnfit.inference.problem.slopes import slopes
 from attnfit.inference.records import NeuronFit
 from attnfit.inference.uncertainty.fit_summary import MISFIT
 from attnfit.inference.uncertainty.scatter import scatter_of
+from attnfit.models.kit.timing import TIMING
 
 POOR_R2 = 0.9
 """Where the noise's size is unknown, fits below this are examined."""

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, stats
+from scipy import fft, integrate, linalg, stats
 
 from attnfit import Model, Problem, parameter
 from attnfit.data.variance import learn_law
-from benchmarks.coverage import coverage, experiments
+from benchmarks.coverage import TIME_TRUTH, coverage, experiments, held, time_courses
 from tests.simulated import FREE, counts, values
 
 
@@ -105,3 +105,15 @@ def test_a_wrong_model_is_called_a_misfit():
     frame = experiments("Poisson", "rates", 5, 1)
     frame["rate"] += 15 * (frame.contrast == 0)
     assert any("misfit is larger" in notice for notice in fit(frame).notices)
+
+
+@pytest.mark.parametrize("form", ["trials", pytest.param("means", marks=pytest.mark.full)])
+def test_intervals_cover_under_noise_that_is_correlated_in_time(form):
+    fits = Problem("response-gain", time_courses("smooth", form, 150)).fit(4).fits
+    shares = held(fits, {n: TIME_TRUTH[n] for n in ("latency_ms", "tau_ms", "attention_gain")})
+    assert all(0.89 <= share <= 0.99 for share in shares.values()), shares
+    # The three slowest of 20 modes, for a correlation of 0.7 between neighbours.
+    modes = fft.dct(np.eye(20), axis=0, norm="ortho")[:3]
+    exact = np.diag(modes @ linalg.toeplitz(0.7 ** np.arange(20)) @ modes.T).mean()
+    found = np.median([fit.noise["bins_per_independent_bin"] for fit in fits])
+    assert found == pytest.approx(exact, rel=0.2)
