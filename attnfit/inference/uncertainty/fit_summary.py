@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtrc, stdtrit
 
 from attnfit.compute.precision import computing_in
 from attnfit.data.neurons import Neuron
@@ -18,7 +17,7 @@ from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.inference.search.descent import Status
 from attnfit.inference.search.multistart import Optimum
 from attnfit.inference.uncertainty.curvature import curvature_estimates
-from attnfit.inference.uncertainty.scatter import Z95, Scatter, describe, neuron_scatter, scatter_of
+from attnfit.inference.uncertainty.scatter import Scatter, describe, neuron_scatter, scatter_of
 from attnfit.models.kit.base import Model
 
 MISFIT_CHANCE = 1e-3
@@ -56,19 +55,6 @@ def information_criteria(
     misfit = (loss if knows_scale else n * math.log(max(loss, 1e-300) / n)) / inflation
     aicc = misfit + 2 * k + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else None
     return aicc, misfit + k * math.log(n)
-
-
-def error_scale(loss: float, spare_points: int, knows_scale: bool) -> tuple[float, float]:
-    """The loss that equals one unit of χ², and the normal or t quantile of a 95% interval."""
-    if knows_scale:
-        return 1.0, Z95
-    if spare_points < 1:
-        return math.inf, Z95
-    return max(loss, 1e-300) / spare_points, float(stdtrit(spare_points, 0.975))
-
-
-def neuron_error_scale(problem: Posed, neuron: Neuron, loss: float) -> tuple[float, float]:
-    return error_scale(loss, len(neuron) - len(problem.space), problem.noise.knows_scale(neuron))
 
 
 def all_estimates(model: Model, free: Mapping[str, Estimate]) -> dict[str, Estimate]:
@@ -237,7 +223,3 @@ def fit_notices(fit: NeuronFit, n_free: int) -> list[str]:
 def agreement_notices(agreeing: int, starts: int) -> list[str]:
     lone = "Only one start reached this optimum; more --starts may find a better one."
     return [lone] if agreeing == 1 < starts else []
-
-
-def misfit_notices(chi2: float, spare_points: int) -> list[str]:
-    return [MISFIT] if spare_points > 0 and chdtrc(spare_points, chi2) < MISFIT_CHANCE else []

@@ -5,7 +5,6 @@ a sandwich for the covariance, and Student's t for the doubt about the noise its
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +23,7 @@ from attnfit.inference.problem.noise import (
     QuasiPoisson,
 )
 from attnfit.inference.problem.posed import Posed
-from attnfit.inference.problem.space import Members, Point
-from attnfit.inference.records import NeuronFit
+from attnfit.inference.problem.space import Point
 from attnfit.inference.uncertainty.correlation import Correlation, correlation_of, to_modes
 from attnfit.inference.uncertainty.curvature import VAGUEST, Matrix, covariance_from
 
@@ -187,25 +185,6 @@ def _with_law(scatter: Scatter, law: VarianceLaw, predicted: Any, repeats: Any) 
         doubt=law.power_sd * (np.log(law.level(predicted)) - law.centre),
         own_dof=law.factor_dof,
     )
-
-
-def calibrated(
-    problem: Posed, indices: Sequence[int], fits: Sequence[NeuronFit]
-) -> tuple[Members, Float[np.ndarray, " neurons"]]:
-    """These neurons as members whose loss is in χ² units, and the dof of each one's noise.
-
-    `fits` goes with `indices`. A neuron whose noise cannot be estimated has dof 0 and keeps its
-    weights.
-    """
-    members, dofs = problem.members(indices), []
-    for row, (index, fit) in enumerate(zip(indices, fits, strict=True)):
-        scatter = scatter_of(problem, index, fit.predicted)
-        if scatter.dof:
-            ratio = scatter.variance * scatter.weight * scatter.scale / scatter.dispersion
-            ratio = scatter.scale if isinstance(problem.noise, Gaussian) else ratio
-            members.data[1].weight[row, : len(scatter.weight)] /= ratio
-        dofs.append(scatter.dof)
-    return members, np.array(dofs, float)
 
 
 def describe(noise: Noise, neuron: Neuron, scatter: Scatter, n_free: int) -> dict[str, Any]:
