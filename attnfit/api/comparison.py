@@ -1,6 +1,6 @@
 """`compare` and its result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,11 +33,16 @@ def compare(
     precision: str | None = None,
     compute: Compute | None = None,
     progress: Progress = silent,
+    evidence: str = "laplace",
+    prior: Mapping[str, str] | None = None,
+    group: str | None = None,
 ) -> Comparison:
     """Rank `models`, by default every rate model, on a table or a list of tables.
 
     Each model frees its default parameters. A fold holds out whole conditions, the same ones for
-    every model; `folds=0` skips cross-validation.
+    every model; `folds=0` skips cross-validation. `evidence` is `laplace`, `sampled` or `none`,
+    under the default priors and any `prior` of yours.
     """
-    how = folds, starts, seed, noise, precision, compute or Compute(), progress
-    return Comparison(**vars(rank_models(data, models, *how)))
+    how: Any = {"folds": folds, "evidence": evidence, "noise": noise, "group": group}
+    how |= {"starts": starts, "seed": seed, "precision": precision, "prior": prior}
+    return Comparison(**vars(rank_models(data, models, compute or Compute(), progress, **how)))

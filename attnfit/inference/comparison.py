@@ -1,34 +1,38 @@
-"""Comparing models on the same data: information criteria and cross-validation."""
+"""Comparing models on the same data: information criteria, cross-validation and the evidence."""
 
-import zlib
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.special import stdtrit
 
-from attnfit.compute.precision import computing_in
-from attnfit.compute.trees import take
+from attnfit.compute.devices import using_device
 from attnfit.compute.work import Compute
-from attnfit.data.neurons import Neuron, split_neurons
+from attnfit.data.neurons import split_neurons
 from attnfit.data.read import read_table
 from attnfit.data.table import Table
-from attnfit.errors import InputError
+from attnfit.errors import InputError, unknown
+from attnfit.inference.comparison_scores import Row, criteria, score_neurons, weigh_evidence
 from attnfit.inference.fitting import check_own_model
-from attnfit.inference.methods import RateMethod, method_for
+from attnfit.inference.methods import RateMethod, fit_options, method_for, usual_descents
+from attnfit.inference.population.shares import model_shares
 from attnfit.inference.problem.notices import unexpressed
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed, TooFewPointsError
-from attnfit.inference.search.descent import Status
-from attnfit.inference.search.multistart import optimize
-from attnfit.inference.uncertainty.fit_summary import r_squared, scores
+from attnfit.inference.problem.prior import Prior, parse_prior, priors_for
+from attnfit.inference.uncertainty.fit_summary import criteria_inflation
 from attnfit.models.registry import RATE_MODELS, ModelLike, load_model
 from attnfit.progress import Progress
 
 AICC_TIE = 2.0
+MOST_FOLDS = 100
+EVIDENCE = ("laplace", "sampled", "none")
+
+Scores = dict[Posed, list[Row]]
 
 
 @dataclass
@@ -52,64 +56,99 @@ class Standing:
     """`best`, `tie`, `worse` or `not ranked`."""
     cannot_express: list[str] = field(default_factory=list)
     note: str = ""
+    log_evidence: float | None = None
+    share: float | None = None
+    """Of a population's neurons that this model explains best."""
+    share_ci95: tuple[float, float] | None = None
+    most_common: float | None = None
+    """The probability that its share is the largest."""
 
 
 @dataclass(frozen=True, eq=False)
 class Ranking:
     ranking: list[Standing]
     """By dataset, lowest AICc first."""
-    neurons: list[dict[str, Any]]
+    neurons: list[Row]
     """The scores of each dataset, model and neuron."""
     folds: int
     options: FitOptions
     notices: list[str]
+    evidence: str = "none"
+    noise: dict[str, str] = field(default_factory=dict)
+    """By dataset, the noise model that all the models share."""
 
 
 def rank_models(
     data: Any,
     models: Sequence[ModelLike] | None,
-    folds: int,
-    starts: int | None,
-    seed: int,
-    noise: str | None,
-    precision: str | None,
     compute: Compute,
     progress: Progress,
+    *,
+    folds: int,
+    evidence: str,
+    noise: str | None,
+    group: str | None,
+    **how: Any,
 ) -> Ranking:
+    """`how` holds `starts` and other fields of `FitOptions`."""
+    if not (folds == 0 or 2 <= folds <= MOST_FOLDS):
+        raise InputError(f"--folds {folds}: use 2 to {MOST_FOLDS}, or 0 for no cross-validation.")
+    if evidence not in EVIDENCE:
+        raise unknown("kind of evidence", evidence, EVIDENCE)
     tables = [read_table(d) for d in (data if isinstance(data, list | tuple) else [data])]
     rivals = _rivals(list(RATE_MODELS) if models is None else models)
-    if folds < 0 or folds == 1:
-        raise InputError(f"--folds {folds}: use 2 or more, or 0 for no cross-validation.")
     names = [table.name for table in tables]
     names = [f"{n} ({i + 1})" if names.count(n) > 1 else n for i, n in enumerate(names)]
-    posed = [_pose(table, rivals, noise, folds) for table in tables]
-    problems = [p for each in posed for p in each.values() if isinstance(p, Posed)]
+    with using_device(compute.device if compute.client is None else "auto"):
+        posed = {
+            n: _pose(t, rivals, noise, group, folds) for n, t in zip(names, tables, strict=True)
+        }
+    fitted = {n: [p for p in own.values() if isinstance(p, Posed)] for n, own in posed.items()}
+    problems = [problem for own in fitted.values() for problem in own]
     notices = [n for problem in problems for n in [*problem.notices, *check_own_model(problem)]]
     notices = [notice for notice in dict.fromkeys(notices) if " cannot express " not in notice]
-    if starts is None:
-        starts = 16 if all(len(problem.neurons) == 1 for problem in problems) else 8
-    options = FitOptions(starts, seed, precision=precision or "float64")
+    options = fit_options(problems[0], **how)
+    priors = _priors(problems, options.prior or {}, evidence)
 
-    def piece(problem: Posed, first: int, last: int) -> Any:
-        return partial(_score_neurons, problem.part(first, last), options, folds)
+    def run(stage: str, descents: int | None, piece: Any) -> Scores:
+        """Without a number of `descents` for each, a neuron is a piece."""
+        spans = [
+            (problem, *span)
+            for problem in problems
+            for span in RateMethod().spans(problem, descents or 10**9)
+        ]
+        pieces = [(last - first, partial(piece, p, first, last)) for p, first, last in spans]
+        inputs = [problem.identity for problem in problems], options, folds, evidence
+        found: Scores = {problem: [] for problem in problems}
+        for (problem, *_), rows in zip(
+            spans, compute.run(stage, inputs, pieces, progress), strict=True
+        ):
+            found[problem] += rows
+        return found
 
-    spans = [(p, *span) for p in problems for span in RateMethod().spans(p, starts * (folds + 1))]
-    pieces = [(last - first, partial(piece, p, first, last)) for p, first, last in spans]
-    inputs = [problem.identity for problem in problems], options, folds
-    scored: dict[Posed, list[dict[str, Any]]] = {problem: [] for problem in problems}
-    done = compute.run("Fitting models", inputs, pieces, progress)
-    for (problem, *_), neurons in zip(spans, done, strict=True):
-        scored[problem] += neurons
-    ranking = [s for name, own in zip(names, posed, strict=True) for s in _rank(name, own, scored)]
+    def fitting(problem: Posed, first: int, last: int) -> Any:
+        return partial(score_neurons, problem.part(first, last), options, folds)
+
+    def weighing(problem: Posed, first: int, last: int) -> Any:
+        own = scored[problem][first:last], priors[problem], options, evidence == "sampled"
+        return partial(weigh_evidence, problem.part(first, last), *own)
+
+    scored = run("Fitting models", usual_descents(options) * (folds + 1), fitting)
+    for own in fitted.values():
+        _share_the_noise(own, scored)
+    if evidence != "none":
+        weighed = run("Weighing the evidence", None if evidence == "sampled" else 8, weighing)
+        scored = {p: list(map(dict.__or__, scored[p], weighed[p])) for p in problems}
+    ranking = [s for name, own in posed.items() for s in _rank(name, own, scored, options.seed)]
     neurons = [
-        {"dataset": name, "model": label}
-        | {k: v for k, v in row.items() if not isinstance(v, list)}
-        for name, own in zip(names, posed, strict=True)
-        for label, problem in own.items()
-        if isinstance(problem, Posed)
+        {"dataset": name, "model": problem.model.label()}
+        | {key: value for key, value in row.items() if not isinstance(value, list)}
+        for name, own in fitted.items()
+        for problem in own
         for row in scored[problem]
     ]
-    return Ranking(ranking, neurons, folds, options, notices)
+    noises = {name: own[0].noise.name for name, own in fitted.items()}
+    return Ranking(ranking, neurons, folds, options, notices, evidence, noises)
 
 
 def _rivals(models: Sequence[ModelLike]) -> dict[str, ModelLike]:
@@ -130,14 +169,14 @@ def _rivals(models: Sequence[ModelLike]) -> dict[str, ModelLike]:
 
 
 def _pose(
-    table: Table, rivals: dict[str, ModelLike], noise: str | None, folds: int
+    table: Table, rivals: dict[str, ModelLike], noise: str | None, group: str | None, folds: int
 ) -> dict[str, Posed | str]:
     """Each model's problem, or why it has none. All see the same distinct conditions."""
     available = list(table.frame.columns)
     columns = [name for m in rivals.values() for name in load_model(m).columns_among(available)]
     columns = list(dict.fromkeys(columns))
     most = max(map(len, split_neurons(table, columns)))
-    if most < folds:
+    if most < folds and not table.is_time_course:  # whose few conditions are held out singly
         raise InputError(
             f"{table.name} has {most} distinct conditions, too few for {folds} folds. "
             "Use fewer with --folds, or --folds 0 for none."
@@ -145,7 +184,9 @@ def _pose(
     posed: dict[str, Posed | str] = {}
     for label, model in rivals.items():
         try:
-            posed[label] = problem = Posed(model, table, noise=noise, distinguish=columns)
+            posed[label] = problem = Posed(
+                model, table, noise=noise, distinguish=columns, group=group
+            )
         except TooFewPointsError:
             posed[label] = "more free parameters than points"
             continue
@@ -160,67 +201,47 @@ def _pose(
     return posed
 
 
-def fold_numbers(neuron: Neuron, folds: int, seed: int) -> Int[np.ndarray, " conditions"]:
-    """The fold that holds out each condition. It depends on the neuron alone, not on the model."""
-    rng = np.random.default_rng([seed, zlib.crc32(neuron.name.encode())])
-    return rng.permutation(len(neuron)) % folds
+def _priors(
+    problems: Sequence[Posed], given: Mapping[str, str], evidence: str
+) -> dict[Posed, dict[str, Prior]]:
+    """A prior serves every model in which its parameter is free."""
+    found: dict[Posed, dict[str, Prior]] = {problem: {} for problem in problems}
+    if given and evidence == "none":
+        raise InputError("A prior acts only on the evidence. Leave out --evidence none.")
+    for spelling, text in given.items():
+        prior, used = parse_prior(spelling, text), False
+        for problem in problems:
+            with contextlib.suppress(InputError):
+                if (name := problem.model.resolve(spelling)) in problem.space.names:
+                    found[problem][name], used = prior, True
+        if not used:
+            raise InputError(f"{spelling} has a prior, but is free in no model. Leave it out.")
+    for problem, own in found.items():
+        if own and (some := [i for i, n in enumerate(problem.neurons) if not problem.obstacle(n)]):
+            priors_for(problem, problem.members(some), own)
+    return found
 
 
-def _score_neurons(
-    problem: Posed, options: FitOptions, folds: int, progress: Progress
-) -> list[dict[str, Any]]:
-    """Each neuron's whole fit and its folds, as members of one search."""
-    rows: list[dict[str, Any]] = [
-        {"neuron": neuron.name, "status": problem.obstacle(neuron)} for neuron in problem.neurons
-    ]
-    fittable = [i for i, row in enumerate(rows) if row["status"] is None]
-    if not fittable:
-        return rows
-    whole = problem.members(fittable)
-    repeated = np.repeat(np.arange(len(fittable)), folds + 1)
-    members, held_out = take(whole, repeated), []
-    for row, index in enumerate(fittable if folds else ()):
-        neuron = problem.neurons[index]
-        held_out.append(
-            (
-                row * (folds + 1) + 1 + fold_numbers(neuron, folds, options.seed),
-                np.arange(len(neuron)),
-            )
-        )
-        members.data[1].weight[held_out[row]] = 0
-    # No fold starts from the whole fit's optimum, which has seen the held-out points.
-    starts = problem.starts(whole, options.starts, options.seed)[repeated]
-    found = optimize(problem.objective, members, starts, options, progress).best
-    for row, index in enumerate(fittable):
-        neuron, first = problem.neurons[index], row * (folds + 1)
-        rows[index]["status"] = str(Status(int(found.status[first])))
-        if not np.isfinite(loss := float(found.best.loss[first])):
+def _share_the_noise(problems: Sequence[Posed], scored: Scores) -> None:
+    """Judge every model of a neuron by the noise that its best model leaves.
+
+    On its own, a poor model would pass its misfit off as over-dispersion or correlation.
+    """
+    for index, neuron in enumerate(problems[0].neurons):
+        rows = {p: row for p in problems if (row := scored[p][index]).get("aicc") is not None}
+        if not rows:
             continue
-        predicted = found.best.predicted[first, : len(neuron)]
-        score = scores(problem, neuron, predicted, loss)
-        with computing_in():
-            misfit = np.asarray(problem.noise.deviance(predicted, problem.noise.observe(neuron)))
-        if not problem.noise.knows_scale(neuron):  # −2 log likelihood at the fitted noise
-            misfit = misfit * len(neuron) / max(loss, 1e-300)
-        own = found.status[first : first + folds + 1]
-        rows[index] |= {key: score[key] for key in ("r2", "aicc", "bic")}
-        rows[index] |= {"misfit": misfit.tolist(), "cv_r2": None}
-        rows[index]["unconverged"] = int((own != Status.CONVERGED).sum())
-        enough = folds and len(neuron) + len(neuron) // -folds >= len(problem.space)
-        if enough and score["r2"] is not None and (own != Status.NOT_FINITE).all():
-            guessed = found.best.predicted[held_out[row]]
-            rows[index]["cv_r2"] = r_squared(neuron.rate, guessed)
-            rows[index]["cv_misfit"] = (
-                (neuron.rate - guessed) ** 2 / (neuron.rate.var() * len(neuron))
-            ).tolist()
-    return rows
+        best = min(rows, key=lambda problem: scored[problem][index]["aicc"])
+        inflation = criteria_inflation(best, neuron, rows[best]["predicted"])
+        for problem, row in rows.items():
+            row |= criteria(problem, neuron, row["loss"], inflation) | {"inflation": inflation}
+            row["misfit"] = [term / inflation for term in row["misfit"]]
+            row["noise_round"] = rows[best]["predicted"]
 
 
-def _rank(
-    dataset: str, posed: dict[str, Posed | str], scored: dict[Posed, list[dict[str, Any]]]
-) -> list[Standing]:
+def _rank(dataset: str, posed: dict[str, Posed | str], scored: Scores, seed: int) -> list[Standing]:
     standings = {label: Standing(dataset, label) for label in posed}
-    rows: dict[str, list[dict[str, Any]]] = {}
+    rows: dict[str, list[Row]] = {}
     for label, problem in posed.items():
         standing = standings[label]
         if isinstance(problem, str):
@@ -244,7 +265,18 @@ def _rank(
             notes.append(f"{left_out} of the neurons left out")
         if unconverged := sum(row["unconverged"] for row in own):
             notes.append(f"{unconverged} of its fits and folds did not converge")
+        if None not in (evidences := [row.get("log_evidence") for row in own]):
+            standing.log_evidence = float(np.sum(np.array(evidences, float)))
+        if unsure := sum(row.get("sampler", "converged") != "converged" for row in own):
+            notes.append(f"the sampler failed on {unsure} of its neurons, so distrust its evidence")
         standing.note = "; ".join(notes)
+    weighed = [label for label in rows if standings[label].log_evidence is not None]
+    if len(weighed) > 1 and len(common) > 1:
+        table = np.array([[row["log_evidence"] for row in rows[label]] for label in weighed]).T
+        for label, share, limits, chance in zip(weighed, *model_shares(table, seed), strict=True):
+            standing = standings[label]
+            standing.share, standing.most_common = float(share), float(chance)
+            standing.share_ci95 = tuple(limits.tolist())
     ordered = sorted(standings.values(), key=lambda s: np.inf if s.aicc is None else s.aicc)
     for standing in ordered[: len(rows)]:
         _judge(standing, rows[standing.model], rows[ordered[0].model])
@@ -258,7 +290,7 @@ def _mean(values: list[float | None]) -> float | None:
     return float(np.mean(present)) if present else None
 
 
-def _judge(standing: Standing, own: list[dict[str, Any]], best: list[dict[str, Any]]) -> None:
+def _judge(standing: Standing, own: list[Row], best: list[Row]) -> None:
     """Differences are paired: over conditions for one neuron, over neurons for several."""
     pairs = list(zip(own, best, strict=True))
     excess = np.array([a["aicc"] - b["aicc"] for a, b in pairs])

@@ -12,9 +12,11 @@ from rich.text import Text
 
 from attnfit.files import writable_folder, write_json
 from attnfit.inference.comparison import Ranking, Standing
+from attnfit.report.drawing import drawing
+from attnfit.report.page import write_comparison_page
 from attnfit.report.result_format import FORMAT
 from attnfit.report.saving import write_frame
-from attnfit.report.style import house_style, literal, save_figure
+from attnfit.report.style import SKY, house_style, literal, save_figure
 from attnfit.report.tables import grid
 
 
@@ -24,6 +26,8 @@ def comparison_document(comparison: Ranking) -> dict[str, Any]:
         "ranking": [vars(standing) for standing in comparison.ranking],
         "neurons": comparison.neurons,
         "folds": comparison.folds,
+        "evidence": comparison.evidence,
+        "noise": comparison.noise,
         "options": vars(comparison.options),
         "notices": comparison.notices,
     }
@@ -39,26 +43,37 @@ def comparison_report(comparison: Ranking) -> Group:
             s.model + "*" * bool(s.cannot_express),
             s.n_free,
             s.aicc,
-            s.bic,
             "" if best else spread(s.delta_aicc, s.delta_aicc_se, 1),
             "–" if s.cv_r2 is None else f"{s.cv_r2:.3f}",
             "" if best else spread(s.delta_cv_r2, s.delta_cv_r2_se, 3),
+            *(["–" if s.log_evidence is None else f"{s.log_evidence:.1f}"] * weighed),
             s.verdict,
         ]
 
+    def share_row(s: Standing) -> list[str]:
+        limits = "{:.0%} to {:.0%}".format(*s.share_ci95 or ())
+        return [s.model, f"{s.share:.0%}", limits, f"{s.most_common:.2f}"]
+
     parts: list[Any] = []
+    weighed = comparison.evidence != "none"
     for dataset in dict.fromkeys(s.dataset for s in comparison.ranking):
         own = [s for s in comparison.ranking if s.dataset == dataset]
-        header = ["Model", "k", "AICc", "BIC", "ΔAICc", "CV R²", "ΔCV R²", ""]
+        header = ["Model", "k", "AICc", "ΔAICc", "CV R²", "ΔCV R²", *["Evidence"] * weighed, ""]
         table = grid(header, map(row, own))
         table.show_edge, table.padding, table.columns[0].no_wrap = False, (0, 0), True
-        parts += [Text(dataset, style="bold"), table]
+        parts += [Text(f"{dataset} (noise: {comparison.noise[dataset]})", style="bold"), table]
         for columns in dict.fromkeys(tuple(s.cannot_express) for s in own if s.cannot_express):
             blind = ", ".join(s.model for s in own if tuple(s.cannot_express) == columns)
             parts.append(Text(f"* Cannot express {', '.join(columns)}: {blind}."))
         parts += [Text(f"{s.model}: {s.note}.") for s in own if s.note]
+        if shared := sorted((s for s in own if s.share is not None), key=lambda s: -(s.share or 0)):
+            header = ["Model", "Share of neurons", "95%", "P(most common)"]
+            parts.append(grid(header, map(share_row, shared)))
         parts.append(Text())
-    return Group(*parts, Text("Differences are from the first model, ± their standard error."))
+    key = "Differences are from the first model, ± their standard error. BIC is in ranking.csv."
+    how = {"laplace": "by Laplace's approximation", "sampled": "by sampling"}
+    key += f" Evidence is its log, {how[comparison.evidence]}; higher is better." if weighed else ""
+    return Group(*parts, Text(key))
 
 
 @house_style()
@@ -67,7 +82,7 @@ def comparison_figure(comparison: Ranking) -> Figure:
     datasets = list(dict.fromkeys(s.dataset for s in comparison.ranking))
     models = list(dict.fromkeys(row["model"] for row in comparison.neurons))
     models += sorted({s.model for s in comparison.ranking} - set(models))
-    size = max(6.2, 1.08 * len(datasets) + 2.2), 0.45 * len(models) + 1.5
+    size = max(6.2, 0.98 * len(datasets) + 1.6), 0.45 * len(models) + 1.5
     figure = Figure(figsize=size)
     axes = figure.add_subplot()
     shown = np.full((len(models), len(datasets)), np.nan)
@@ -89,7 +104,7 @@ def comparison_figure(comparison: Ranking) -> Figure:
                 )
             )
     axes.imshow(shown, cmap="Blues", vmin=0.5, vmax=1.05, aspect="auto")
-    axes.set_xticks(range(len(datasets)), [literal(name[-24:]) for name in datasets])
+    axes.set_xticks(range(len(datasets)), [literal(name[-24:]) for name in datasets], fontsize=8)
     axes.set_yticks(range(len(models)), [literal(name) for name in models])
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.spines[:].set_visible(False)
@@ -102,10 +117,35 @@ def comparison_figure(comparison: Ranking) -> Figure:
     return figure
 
 
+@house_style()
+def shares_figure(comparison: Ranking) -> Figure:
+    """For each population, the share of its neurons that each model explains best."""
+    shared = [s for s in comparison.ranking if s.share is not None]
+    datasets = list(dict.fromkeys(s.dataset for s in shared))
+    figure = Figure(figsize=(6.2, 0.24 * len(shared) + 0.5 * len(datasets) + 0.7))
+    for number, dataset in enumerate(datasets, 1):
+        own = sorted((s for s in shared if s.dataset == dataset), key=lambda s: s.share or 0)
+        axes = figure.add_subplot(len(datasets), 1, number)
+        axes.barh([literal(s.model) for s in own], [s.share or 0 for s in own], 0.65, color=SKY)
+        for y, standing in enumerate(own):
+            axes.plot(standing.share_ci95 or (), [y, y], color="black", linewidth=1)
+        axes.set(title=literal(dataset), xlim=(0, 1))
+    figure.supxlabel(
+        "Share of the neurons that a model explains best, with its 95% interval", size=9
+    )
+    return figure
+
+
 def write_comparison(comparison: Ranking, folder: Path) -> Path:
     write_json(writable_folder(folder) / "comparison.json", comparison_document(comparison))
     rows = [vars(s) | {"cannot_express": ", ".join(s.cannot_express)} for s in comparison.ranking]
+    for row in rows:
+        row["share_low"], row["share_high"] = row.pop("share_ci95") or (None, None)
     write_frame(folder / "ranking.csv", pd.DataFrame(rows))
     write_frame(folder / "neurons.csv", pd.DataFrame(comparison.neurons))
-    save_figure(comparison_figure(comparison), folder / "comparison")
+    with drawing(folder):
+        save_figure(comparison_figure(comparison), folder / "comparison")
+        if any(standing.share is not None for standing in comparison.ranking):
+            save_figure(shares_figure(comparison), folder / "shares")
+    write_comparison_page(comparison, folder, comparison_report(comparison))
     return folder

@@ -4,7 +4,7 @@ from scipy import optimize
 
 from attnfit import InputError, JointProblem, compare, load_result, read_table
 from attnfit.data.neurons import split_neurons
-from attnfit.inference.comparison import fold_numbers
+from attnfit.inference.comparison_scores import fold_numbers
 from benchmarks.tools import contrast_design, simulated_population
 from tests.simulated import ATTENDED, CONTRAST, FREE, TRUTH, contrast_gain, means
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from attnfit.cli import console, options
+from attnfit.cli.options import MODEL, UNCERTAINTY, option
 from attnfit.cli.reading import Read, reads_tables
 
 
@@ -16,17 +17,24 @@ def command(
     data: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[DATA]...", help="Datasets or files; by default the six published ones."
+            metavar="[DATA]...", help="Datasets or files; by default every recorded one."
         ),
     ] = None,
     models: Annotated[
-        str | None, typer.Option(metavar="A,B", help="The rivals; by default every rate model.")
+        str | None, option(MODEL, "A,B", "The rivals; by default every rate model.")
     ] = None,
-    folds: Annotated[int, typer.Option(help="Cross-validation folds; 0 for none.")] = 5,
+    folds: Annotated[
+        int, option(UNCERTAINTY, "N", "Cross-validation folds: 2 to 100, or 0 for none.")
+    ] = 5,
+    evidence: Annotated[
+        str, option(UNCERTAINTY, "KIND", "laplace; sampled, which is exact and slow; or none.")
+    ] = "laplace",
+    prior: options.Prior = None,
     noise: options.Noise = None,
+    group: options.Group = None,
     starts: options.Starts = None,
 ) -> None:
-    """Rank models by AICc, BIC and cross-validated R², and say which of them tie."""
+    """Rank models by AICc, BIC, cross-validated R² and evidence, and say which tie."""
     from attnfit.data.catalogue import dataset_names
 
     tables = [read(each) for each in data or dataset_names("recorded")]
@@ -43,6 +51,9 @@ def command(
         "starts": starts,
         "seed": run.seed,
         "noise": noise,
+        "evidence": evidence,
+        "prior": options.assignments("--prior", prior) or None,
+        "group": group,
         "precision": run.precision,
     }
     inputs = [(t.name, t.frame) for t in tables], [load_model(name) for name in rivals], how
