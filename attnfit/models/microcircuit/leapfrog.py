@@ -37,8 +37,19 @@ def run(
 ) -> tuple[Array, Array]:
     """Both layers after so many time constants of steady input."""
     half_decay = math.exp(-time_constants / steps / 2)
-    step = lambda _, state: _step(model, inputs, state, half_decay)  # noqa: E731
-    return jax.lax.fori_loop(0, steps, step, (*rest, rest[1]))[:2]
+
+    def step(_: int, stacked: Array) -> Array:
+        return jnp.concatenate(_step(model, inputs, _unstacked(stacked, inputs), half_decay))
+
+    return _unstacked(jax.lax.fori_loop(0, steps, step, jnp.concatenate([*rest, rest[1]])), inputs)[
+        :2
+    ]
+
+
+def _unstacked(stacked: Array, inputs: Any) -> State:
+    """A loop carries one array. XLA would update separate ones in place, without vectorizing."""
+    cells2, cells4 = inputs.pooling.shape
+    return stacked[:cells4], stacked[cells4:-cells2], stacked[-cells2:]
 
 
 def steps_for(conditions: Conditions) -> tuple[int, int]:
@@ -64,11 +75,13 @@ def course(model: Any, conditions: Conditions, query: Query) -> Course:
         def watched(state: State) -> Array:
             return jnp.stack([model.recorded(state[1]), model.recorded(state[2])])
 
-        def step(state: State, given: tuple[Array, Array]) -> tuple[State, Array]:
-            half_decay = given[1].repeat(len(inputs.rivalry))
-            return _step(model, model.driven(inputs, given[0]), state, half_decay), watched(state)
+        def step(stacked: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            state, half_decay = _unstacked(stacked, inputs), given[1].repeat(len(inputs.rivalry))
+            after = _step(model, model.driven(inputs, given[0]), state, half_decay)
+            return jnp.concatenate(after), watched(state)
 
-        state, seen = jax.lax.scan(step, state, (drives, jnp.exp(-spans / 2)))
+        stacked, seen = jax.lax.scan(step, jnp.concatenate(state), (drives, jnp.exp(-spans / 2)))
+        state = _unstacked(stacked, inputs)
         rate, target = jnp.concatenate([seen, watched(state)[None]]).swapaxes(0, 1)
         speed = spans / lengths
         slope = (target - rate) * jnp.concatenate([speed, speed[-1:]])
