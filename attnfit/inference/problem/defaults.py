@@ -81,13 +81,15 @@ def determinable(
         return list(space.names)
     effects = effects[sound] / np.linalg.norm(responses[sound], axis=1)[:, None, None]
 
-    kept, waiting = [], list(range(len(space)))
+    kept, waiting, urgency = [], list(range(len(space))), list(map(_urgency, space.declared))
     while waiting:
         sizes = np.linalg.norm(effects, axis=1)
-        best = max(waiting, key=lambda i: (_urgency(space.declared[i]), sizes[:, i].mean()))
+        # Of parameters with one rule, such as c50 and n, the model's order stands.
+        heads = {(space.declared[i].free_when, urgency[i]): i for i in waiting[::-1]}.values()
+        best = max(heads, key=lambda i: (urgency[i], sizes[:, i].mean()))
         waiting.remove(best)
         seen = sizes[:, best] > SEEN
-        if _urgency(space.declared[best]) == 2 or (seen.any() and len(kept) < most):
+        if urgency[best] == 2 or (seen.any() and len(kept) < most):
             kept.append(best)
             taken = effects[..., best] * (seen / np.maximum(sizes[:, best], SEEN))[:, None]
             effects = effects - taken[..., None] * np.einsum("pc,pcn->pn", taken, effects)[:, None]

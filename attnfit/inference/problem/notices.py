@@ -10,6 +10,8 @@ from attnfit.data.table import Table
 from attnfit.inference.problem.noise import Gaussian, NegativeBinomial, Noise, Poisson, fano_factors
 from attnfit.models.kit.base import Model
 
+MOST_ROWS_SEARCHED = 200_000
+
 
 def table_notices(model: Model, table: Table, aspects: frozenset[str]) -> list[str]:
     """What reading assumed, and what the model cannot see."""
@@ -70,7 +72,7 @@ def _noise_notices(neurons: list[Neuron], noise: Noise) -> list[str]:
     notices, present = [], [neuron for neuron in neurons if len(neuron)]
 
     def whose(count: int) -> str:
-        return "" if len(neurons) == 1 else f" for {count} of {len(neurons)} neurons"
+        return "" if count == len(neurons) else f" for {count} of {len(neurons)} neurons"
 
     if isinstance(noise, Gaussian):
         given = [n for n in present if type(noise) is Gaussian or (n.trials or n.law) is None]
@@ -108,8 +110,10 @@ def response_notices(
 ) -> list[str]:
     notices = _noise_notices(neurons, noise)
     if model.columns == () and any(neuron.trials is not None for neuron in neurons):
-        known = {*table.condition_columns, *columns, "neuron", "rate", "count"}
-        others = [str(c) for c in table.frame if c not in known | {"duration", "sem", "trial"}]
+        some = table.frame.head(MOST_ROWS_SEARCHED)
+        unread = [c for c in table.further_columns if c not in {*columns, "trial"}]
+        levels = some.groupby("neuron", observed=True)[unread].nunique().to_numpy()
+        others = [name for name, each in zip(unread, levels.T, strict=True) if each.max() > 1]
         if others:
             notices.append(
                 f"Rows that differ only in {', '.join(others[:6])} count as trials of one "

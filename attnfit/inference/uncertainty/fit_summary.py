@@ -216,7 +216,7 @@ def fit_notices(fit: NeuronFit, n_free: int) -> list[str]:
         notices.append(f"{failed} of {len(fit.start_losses)} starts gave no finite loss.")
     notices += agreement_notices(fit.starts_agreeing, len(fit.start_losses))
     if fit.aicc is None:
-        notices.append(f"{fit.n_points} points are too few for AICc with {n_free} parameters.")
+        notices.append(f"There are too few points for AICc, which needs at least {n_free + 2}.")
     return notices
 
 
