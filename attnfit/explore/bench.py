@@ -59,7 +59,7 @@ class Bench:
         self._layout = layout = lay_out(table, rows, problem.columns, x)
         points = min(CURVE_POINTS, MOST_CURVE_POINTS // len(layout.series))
         self._stretches = [
-            Stretch(rows[s.points[0]], s, layout.grid(s, points)) for s in layout.series
+            Stretch(int(rows[s.points[0]]), s, layout.grid(s, points)) for s in layout.series
         ]
         self._measured = wanted = table.select(rows).conditions(problem.columns)
         if curved := [stretch for stretch in self._stretches if len(stretch.x)]:
@@ -141,7 +141,8 @@ class Bench:
     def command(self) -> str:
         """Does what `fit(from_here=True)` does, and saves it."""
         problem, (free, values) = self.problem, self._posed()
-        arguments = ["fit", *(reading_arguments(problem.table) or ["DATA"])]
+        unread = problem.table.name if problem.table.provenance else "DATA"
+        arguments = ["fit", *(reading_arguments(problem.table) or [unread])]
         arguments += ["--where", f"neuron={self.neuron.name}"] * self._among_others
         arguments += repeat.model_arguments(problem.model, free, values)
         return repeat.command_line(

@@ -16,7 +16,7 @@ STROKES = "solid", "dashed"
 
 def text(markup: str = "", **properties: Any) -> Div:
     """Give it only escaped text. Dollar signs in a name are not mathematics."""
-    styles = {"overflow-wrap": "anywhere"}
+    styles: Any = {"overflow-wrap": "anywhere"}
     return Div(
         text=markup, disable_math=True, sizing_mode="stretch_width", styles=styles, **properties
     )
@@ -26,7 +26,7 @@ def _plot(x_label: str, y_label: str, height: int, **properties: Any) -> Any:
     plot: Any = figure(
         height=height, sizing_mode="stretch_width", toolbar_location=None, tools="", **properties
     )
-    plot.xaxis.axis_label, plot.yaxis.axis_label = PlainText(x_label), PlainText(y_label)
+    plot.xaxis.axis_label, plot.yaxis.axis_label = PlainText(text=x_label), PlainText(text=y_label)
     plot.axis.axis_label_text_font_style = "normal"
     plot.axis.minor_tick_line_color = plot.grid.grid_line_color = plot.outline_line_color = None
     return plot
@@ -43,7 +43,7 @@ class ChartPlot:
         self.plot = plot = _plot(chart.axis.label, chart.y_label, 340, **ranges)
         if ticks := chart.axis.placed_ticks:
             plot.xaxis.ticker = FixedTicker(ticks=[at for at, _ in ticks])
-            plot.xaxis.major_label_overrides = {at: PlainText(name) for at, name in ticks}
+            plot.xaxis.major_label_overrides = {at: PlainText(text=name) for at, name in ticks}
             plot.xaxis.major_label_orientation = 0.6 * (sum(len(name) for _, name in ticks) > 50)
         for i, end in enumerate(chart.stimulus_ms):
             low, high = self.limits[1]

@@ -20,7 +20,7 @@ from attnfit.report.tables import number
 
 NONE = "none"
 REST_MS = 250
-TEMPLATE = """
+TEMPLATE: Any = """
 {% block preamble %}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>body { max-width: 1240px; margin: 0 auto !important; }</style>

@@ -207,7 +207,7 @@ def _axis(layout: Layout) -> XAxis:
     least, most = float(x[x > 0].min()), x.max()
     multiples = (1, 2, 5) if most / least < 40 else (1, 3) if most / least < 200 else (1,)
     marks = [m * 10.0**p for p in range(-9, 10) for m in multiples]
-    inside = [mark for mark in marks if 0.999 * least <= mark <= 1.001 * most]
+    inside = [mark for mark in marks if 0.999 * least <= mark <= 1.05 * most]
     return XAxis(label, _ticks([0.0] * bool((x == 0).any()) + inside), least)
 
 

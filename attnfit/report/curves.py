@@ -9,11 +9,16 @@ import numpy as np
 from attnfit.data.conditions import Conditions
 from attnfit.data.table import Table
 from attnfit.inference.methods import method_for
+from attnfit.inference.population.groups import group_order
+from attnfit.inference.posterior import predictive
 from attnfit.inference.records import Fitted
 from attnfit.inference.uncertainty.bands import predict_with_band
 from attnfit.report.chart import Chart, Curve, Values, make_chart
 from attnfit.report.layout import Series, lay_out_each
 from attnfit.report.tables import group_name, grouped
+
+MOST_POSTERIOR_BANDS = 12
+"""For more fits than this, a band comes from the draws' covariance and not from the draws."""
 
 
 class Stretch(NamedTuple):
@@ -26,10 +31,13 @@ class Stretch(NamedTuple):
 
 def fits_by_neuron(result: Fitted) -> list[list[int]]:
     """For each neuron, the indices of its fits: one for each of its groups."""
+    rank: dict[str | None, int] = {
+        group: i for i, group in enumerate(group_order(fit.group for fit in result.fits))
+    }
     found: dict[str, list[int]] = {}
     for index, fit in enumerate(result.fits):
         found.setdefault(fit.neuron, []).append(index)
-    return list(found.values())
+    return [sorted(own, key=lambda i: rank.get(result.fits[i].group, 0)) for own in found.values()]
 
 
 def conditions_along(
@@ -71,7 +79,7 @@ def fit_charts(
         for s, series in enumerate(layout.series):
             if series not in grids:
                 grids[series] = layout.grid(series, points)
-            first = series.points[0]
+            first = int(series.points[0])
             if len(grids[series]) and fits[owners[n][first]].loss is not None:
                 wanted[n, s] = owners[n][first], Stretch(rows[n][first], series, grids[series])
     curves = dict(zip(wanted, _curves(result, list(wanted.values())), strict=True))
@@ -93,9 +101,12 @@ def _curves(result: Fitted, wanted: Sequence[tuple[int, Stretch]]) -> list[Curve
     conditions = conditions_along(problem.table, problem.columns, stretches)
     owner = np.repeat([index for index, _ in wanted], lengths)
     rate, half_width = predict_with_band(result, conditions, owner)
+    bands = rate + np.outer([-1, 1], half_width)
+    if result.draws and len(np.unique(owner)) <= MOST_POSTERIOR_BANDS:
+        bands = predictive.band(result, conditions, owner)
     curves = []
     for stretch, end in zip(stretches, np.cumsum(lengths), strict=True):
         own = slice(end - len(stretch.x), end)
-        band = rate[own] + np.outer([-1, 1], half_width[own])
+        band = bands[:, own]
         curves.append(Curve(stretch.x, rate[own], band if np.isfinite(band).all() else None))
     return curves

@@ -4,13 +4,17 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from attnfit.inference.population.groups import group_differences
 from attnfit.inference.population.joint import JointFit
 from attnfit.inference.records import Fitted
 from attnfit.progress import Progress
 from attnfit.report.curves import fits_by_neuron
 from attnfit.report.drawing import drawing
 from attnfit.report.fit_figure import fit_figure, profile_figure
+from attnfit.report.group_figure import group_figure
+from attnfit.report.pooled_figure import pooled_figure
 from attnfit.report.population_figure import joint_figure, population_figure, write_book
+from attnfit.report.posterior_figures import write_posterior_figures
 from attnfit.report.style import save_figure
 
 
@@ -34,6 +38,15 @@ def write_figures(
     if len(result.fits) == 1 and first.profiles:
         with drawing(folder, "profiles.png"):
             save_figure(profile_figure(result, first), folder / "profiles")
+    if differences := group_differences(result):
+        with drawing(folder, "differences.png"):
+            save_figure(group_figure(differences), folder / "differences")
+    if result.pooling:
+        with drawing(folder, "population.png"):
+            save_figure(pooled_figure(result), folder / "population")
+    if not many and result.draws:
+        with drawing(folder, "posterior.png"):
+            write_posterior_figures(result, folder)
     if many and book_neurons:
         with drawing(folder, "neurons.pdf"):
             write_book(result, folder / "neurons.pdf", book_neurons, progress, x)
@@ -41,3 +54,5 @@ def write_figures(
 
 def write_joint_figures(result: JointFit, folder: Path, x: str | None = None) -> None:
     save_figure(joint_figure(result, x), folder / "fit")
+    if result.differences:
+        save_figure(group_figure(result.differences), folder / "differences")

@@ -9,8 +9,12 @@ from rich.console import Group
 from rich.text import Text
 
 from attnfit.inference.methods import method_for
+from attnfit.inference.population.groups import group_differences
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.report import spread
+from attnfit.report.groups import group_report
+from attnfit.report.pooled import pooled_report
+from attnfit.report.posterior import posterior_report
 from attnfit.report.tables import (
     acting_parameters,
     estimate_rows,
@@ -36,8 +40,20 @@ def result_report(result: Fitted) -> Group:
         parts = [part for i in range(len(result.fits)) for part in neuron_report(result, i)]
     else:
         heading = Text(f"{title(result)}: {status_counts(result.fits)}", style="bold")
-        parts = [heading, *_listing(result), *population_summary(result)]
-    return Group(*parts, Text(fixed_text(result), style="dim"))
+        parts = [heading, *_listing(result)]
+    return Group(*parts, *overall_report(result))
+
+
+def overall_report(result: Fitted) -> list[Any]:
+    """What follows the single fits: the population, the groups' differences and what was fixed."""
+    parts: list[Any] = []
+    if result.pooling:
+        parts.append(pooled_report(result))
+    elif not is_one_neuron(result):
+        parts += population_summary(result)
+    if differences := group_differences(result):
+        parts.append(group_report(differences))
+    return [*parts, Text(fixed_text(result), style="dim")]
 
 
 def status_counts(fits: Sequence[NeuronFit]) -> str:
@@ -87,7 +103,11 @@ def score_lines(result: Fitted, index: int) -> list[str]:
         f"{loss_name(result.problem, index)} {number(max(fit.loss, 0))}",
     ]
     scores += [f"AICc {number(fit.aicc)}"]
-    scores += [] if fit.log_evidence is None else [f"log evidence {fit.log_evidence:.1f}"]
+    scores += (
+        []
+        if fit.log_evidence is None or fit.posterior
+        else [f"log evidence {fit.log_evidence:.1f}"]
+    )
     scores += [f"{fit.n_points} points, {len(result.problem.space)} free parameters"]
     lines = ["   ".join(scores)]
     if len(fit.start_losses) > 1:
@@ -113,6 +133,7 @@ def neuron_report(result: Fitted, index: int) -> list[Any]:
     return [
         Text(f"{title(result, fit)}: {fit.status}", style="bold"),
         grid(neuron_header(result), neuron_rows(result, fit)),
+        *([posterior_report(fit)] if fit.posterior else []),
         *map(Text, score_lines(result, index)),
     ]
 

@@ -11,10 +11,12 @@ from attnfit.inference.population.joint import JointFit
 from attnfit.progress import Progress, silent
 from attnfit.report import BOOK_NEURONS
 from attnfit.report.drawing import drawing
+from attnfit.report.fit_report import MOST_LISTED
+from attnfit.report.groups import difference_table, shared_report, sharing_report
 from attnfit.report.page import write_joint_page
 from attnfit.report.result_format import FORMAT, result_document
-from attnfit.report.saving import write_result
-from attnfit.report.tables import MOST_NEURONS_SHOWN, estimates_grid, grid
+from attnfit.report.saving import write_frame, write_result
+from attnfit.report.tables import grid
 
 
 def joint_document(result: JointFit, with_data: bool = True) -> dict[str, Any]:
@@ -26,6 +28,7 @@ def joint_document(result: JointFit, with_data: bool = True) -> dict[str, Any]:
         "shared": {name: vars(estimate) for name, estimate in result.shared.items()},
         "joint": result.joint,
         "separate": result.separate,
+        "differences": result.differences,
         "notices": result.notices,
         "fits": [fit | {"dataset": part["dataset"]} for part in parts for fit in part["fits"]],
     } | ({"parts": parts} if with_data else {})
@@ -39,16 +42,19 @@ def joint_report(result: JointFit) -> Group:
         for (name, fit), alone in zip(fits, result.separate["r2"], strict=True)
     ]
     totals = (
-        [name, *(own[key] for key in ("n_free", "loss", "aicc", "bic"))]
+        [name, own["n_free"], own["loss"] and max(own["loss"], 0), own["aicc"], own["bic"]]
         for name, own in (("joint", result.joint), ("separate", result.separate))
     )
     starts = len(result.fits[0].start_losses) or result.parts[0].options.starts
     agree = f"{result.joint['starts_agreeing']} of {starts} starts agree"
     return Group(
         Text(f"Joint fit of {model.label()}: {result.status}; {agree}", style="bold"),
-        estimates_grid(model, result.shared, "curvature"),
-        grid(["Data", "Status", "R² joint", "R² separate"], rows[:MOST_NEURONS_SHOWN]),
+        shared_report(result),
+        grid(["Data", "Status", "R² joint", "R² separate"], rows[:MOST_LISTED]),
+        *[Text(f"… and {len(rows) - MOST_LISTED} more, in report.html")]
+        * (len(rows) > MOST_LISTED),
         grid(["Fit", "Parameters", "Loss", "AICc", "BIC"], totals),
+        sharing_report(result),
     )
 
 
@@ -61,6 +67,8 @@ def write_joint(
 ) -> Path:
     """The whole in `result.json`, and a folder like a single fit's for each table."""
     write_json(writable_folder(folder) / "result.json", joint_document(result), indent=None)
+    if result.differences:
+        write_frame(folder / "differences.csv", difference_table(result.differences))
     for number, part in enumerate(result.parts, 1):
         own = folder / f"{number}-{file_name(part.problem.name)}"
         write_result(part, own, book_neurons, progress, x)

@@ -83,7 +83,7 @@ def check_axis(table: Table, x: str | None, extra: Sequence[str] = ()) -> None:
     if x in (None, "condition", "predicted"):
         return
     columns = [*table.condition_columns, *extra]
-    varying = [name for name in columns if table.frame[name].nunique(dropna=False) > 1]
+    varying = [name for name in columns if len(table.frame[name].unique()) > 1]
     choices = [*varying, "condition", "predicted"]
     if x in columns and x not in varying:
         raise InputError(f"--x {x}: it does not vary in {table.name}. Use {', '.join(choices)}.")
@@ -139,7 +139,7 @@ def _choose(
     if not str(x).startswith("contrast"):
         name_stimuli(factors, table, raw)
     if len(set(groups)) > 1:
-        factors.add_text(_GROUP, groups, sorted(groups))
+        factors.add_text(_GROUP, groups, groups)
     if x in ("condition", "predicted"):
         kind = "numbered" if x == "condition" else "predicted"
         return _loose(kind, None, np.arange(count) + 1.0, factors)

@@ -158,10 +158,9 @@ def style_axis(axes: Axes, chart: Chart) -> None:
 def legend_entries(charts: Iterable[Chart]) -> tuple[list[Any], list[str]]:
     """Each labelled series once, however many charts show it."""
     traces = {trace.label: trace for chart in charts for trace in chart.legend}
-    handles = [
-        Line2D([], [], **look(trace) | {"linestyle": LINES[trace.variant] if trace.curve else ""})
-        for trace in traces.values()
-    ]
+    handles = [Line2D([], [], **look(trace)) for trace in traces.values()]
+    for handle, trace in zip(handles, traces.values(), strict=True):
+        handle.set_linestyle(LINES[trace.variant] if trace.curve else "none")
     return handles, [literal(label) for label in traces]
 
 

@@ -143,6 +143,8 @@ def joint_figure(result: JointFit, x: str | None = None) -> Figure:
         name = f"{part.problem.table.name} {fits[0].neuron}".strip()[-30:]
         between = ": " if len(fits) == 1 else "\n"
         axes.set_title(literal(name + between + scores_by_group(fits)))
-    heading = f"{result.parts[0].problem.model.label()} with shared {', '.join(result.shared)}"
+    heading = (
+        f"{result.parts[0].problem.model.label()} with shared {', '.join(result.parts[0].shared)}"
+    )
     figure.suptitle(literal(heading), x=0.01, ha="left", fontsize=9.5)
     return figure

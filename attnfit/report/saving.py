@@ -8,13 +8,17 @@ import pandas as pd
 
 from attnfit.compute.fingerprint import fingerprint
 from attnfit.files import file_name, writable_folder, write_csv, write_json
+from attnfit.inference.population.groups import group_differences
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.records import Fitted, NeuronFit
 from attnfit.progress import Progress, silent
 from attnfit.report import BOOK_NEURONS
 from attnfit.report.drawing import drawing
+from attnfit.report.groups import difference_table
 from attnfit.report.layout import check_axis
 from attnfit.report.page import write_fit_page
+from attnfit.report.pooled import population_table
+from attnfit.report.posterior_file import write_draws
 from attnfit.report.result_format import result_document
 from attnfit.report.tables import combination_text, grouped
 
@@ -43,6 +47,11 @@ def write_result(
     write_json(folder / "result.json", result_document(result), indent=1 if small else None)
     write_frame(folder / "parameters.csv", neuron_table(result))
     write_frame(folder / "predictions.csv", prediction_table(result))
+    if differences := group_differences(result):
+        write_frame(folder / "differences.csv", difference_table(differences))
+    if result.pooling:
+        write_frame(folder / "population.csv", population_table(result))
+    write_draws(result, folder)
 
     with drawing(folder):
         from attnfit.report.figures import write_figures  # Matplotlib is slow to import

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Float
 
+from attnfit.inference.population.groups import group_order
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Fitted, NeuronFit
 
@@ -43,10 +44,11 @@ def is_bounded(limits: Sequence[float | None] | None) -> bool:
 
 
 def converged_by_group(result: Fitted) -> dict[str | None, list[NeuronFit]]:
-    groups: dict[str | None, list[NeuronFit]] = {}
-    for fit in sorted(result.fits, key=lambda fit: fit.group or ""):
-        if fit.converged:
-            groups.setdefault(fit.group, []).append(fit)
+    good = [fit for fit in result.fits if fit.converged]
+    order = group_order(fit.group for fit in good) or [None] * bool(good)
+    groups: dict[str | None, list[NeuronFit]] = {group: [] for group in order}
+    for fit in good:
+        groups[fit.group].append(fit)
     return groups
 
 

@@ -1,23 +1,18 @@
 """Results as tables for a terminal."""
 
 import io
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from rich import box
-from rich.console import Console, Group
+from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from attnfit.inference.methods import method_for
 from attnfit.inference.problem.noise import Gaussian
 from attnfit.inference.problem.posed import Posed
 from attnfit.inference.records import Estimate, Fitted, NeuronFit
 from attnfit.models.kit.base import Model
-
-MOST_NEURONS_SHOWN = 40
 
 
 def number(value: Any, digits: int = 4) -> str:
@@ -47,8 +42,11 @@ def grouped(result: Fitted) -> bool:
 
 
 def group_name(result: Fitted, group: str | None) -> str:
-    """A group's value with its column's name, as in `drug true`."""
-    return "" if group is None else f"{result.problem.group} {group}"
+    """A group's value; with its column's name where it says little alone, as in `drug true`."""
+    if group is None:
+        return ""
+    telling = group[:1].isalpha() and len(group) > 3 and group.lower() not in ("true", "false")
+    return group if telling else f"{result.problem.group} {group}"
 
 
 def acting_parameters(problem: Posed) -> list[str]:
@@ -119,66 +117,3 @@ def estimates_grid(model: Model, estimates: Mapping[str, Estimate], method: str)
 def _with_unit(name: str, unit: str) -> str:
     # Rates are in whatever unit the table has, which need not be the declared one.
     return f"{name} (°)" if unit.startswith("deg") else name
-
-
-def result_report(result: Fitted) -> Group:
-    return _neuron_report(result) if len(result.fits) == 1 else _population_report(result)
-
-
-def _fixed(result: Fitted) -> Text:
-    model, free = result.problem.model, result.problem.space.names
-    values = [f"{name}={number(v)}" for name, v in model.values().items() if name not in free]
-    values += [f"{name}={getattr(model, name)}" for name in model.settings()]
-    return Text(f"Fixed: {', '.join(values) or 'nothing'}", style="dim")
-
-
-def _neuron_report(result: Fitted) -> Group:
-    (fit,), model = result.fits, result.problem.model
-    scores = (
-        f"R² {number(fit.r2)}   {loss_name(result.problem, 0)} {number(fit.loss)}   "
-        f"AICc {number(fit.aicc)}   {fit.n_points} points, "
-        f"{len(result.problem.space)} free parameters"
-    )
-    if len(fit.start_losses) > 1:
-        scores += f"\n{fit.starts_agreeing} of {len(fit.start_losses)} starts agree on this optimum"
-    return Group(
-        Text(f"{title(result, fit)}: {fit.status}", style="bold"),
-        estimates_grid(
-            model, fit.parameters, result.options.intervals if method_for(model).exact else "none"
-        ),
-        Text(scores if fit.loss is not None else "There is no fit."),
-        _fixed(result),
-    )
-
-
-def _population_report(result: Fitted) -> Group:
-    names, fits = result.problem.space.names, result.fits
-    good = [fit for fit in fits if fit.converged]
-    counts = ", ".join(f"{n} {s}" for s, n in Counter(fit.status for fit in fits).most_common())
-    neurons = grid(
-        ["Neuron", "Status", "R²", "AICc", "Starts agreeing"],
-        ([f.neuron, f.status, f.r2, f.aicc, f.starts_agreeing] for f in fits[:MOST_NEURONS_SHOWN]),
-    )
-    parts: list[Any] = [Text(f"{title(result)}: {counts}", style="bold"), neurons]
-    if len(fits) > MOST_NEURONS_SHOWN:
-        parts.append(Text(f"… and {len(fits) - MOST_NEURONS_SHOWN} more, all in parameters.csv"))
-
-    def spread(name: str, values: Sequence[float], bounded: Any) -> list[Any]:
-        low, median, high = np.percentile(values, [25, 50, 75]).tolist()
-        return [name, median, f"{number(low, 3)} to {number(high, 3)}", bounded]
-
-    if r2 := [fit.r2 for fit in good if fit.r2 is not None]:
-        rows = [spread("R²", r2, "")]
-        for name in names:
-            bounded = sum(None not in (fit.parameters[name].ci95 or [None]) for fit in good)
-            rows.append(spread(name, [f.values[name] for f in good], f"{bounded} of {len(good)}"))
-        parts.append(grid(["Converged neurons", "Median", "Quartiles", "Bounded in"], rows))
-    return Group(*parts, _fixed(result))
-
-
-def fit_notices(fits: Sequence[NeuronFit]) -> list[str]:
-    """The neurons' notices, each once."""
-    if len(fits) == 1:
-        return fits[0].notices
-    counts = Counter(notice for fit in fits for notice in fit.notices)
-    return [f"For {n} of {len(fits)} neurons: {notice}" for notice, n in counts.most_common(8)]

@@ -10,7 +10,7 @@ import pytest
 
 from attnfit import InputError, Problem, load_result, read_table
 from attnfit.files import strict_json, write_json
-from attnfit.report.curves import fit_charts
+from attnfit.report.curves import fit_charts, fits_by_neuron
 from attnfit.report.layout import lay_out
 from attnfit.report.result_format import problem_document
 from tests.simulated import FREE, contrast_gain, counts, means, population, values
@@ -133,3 +133,34 @@ def test_a_column_that_moves_with_the_axis_makes_no_series_of_its_own():
     layout = lay_out(table, np.arange(len(table)))
     assert layout.column == "direction"
     assert [series.followers for series in layout.series] == [{}, {"attended_direction": 0}, {}]
+
+
+def test_a_neurons_groups_are_drawn_together_and_saved_apart(tmp_path):
+    frame = pd.concat([means(1, r_max=20).assign(drug="_a"), means(0).assign(drug="saline")])
+    result = Problem("contrast-gain", frame, FREE, group="drug").fit(8)
+    (chart,) = fit_charts(result, fits_by_neuron(result))
+    assert [(t.label, t.colour, t.variant) for t in chart.traces[1::2]] == [
+        ("attend stimulus 1, saline", 1, 0),
+        ("attend stimulus 1, drug _a", 1, 1),
+    ]
+    for trace, label in zip(chart.traces[1::2], ("(saline)", "(_a)"), strict=True):
+        expected = contrast_gain(*values(result.fit_of(label)), trace.curve.x, 1)
+        np.testing.assert_allclose(trace.curve.rate, expected)
+
+    folder, fit = result.save(tmp_path), result.fits[0]
+    row = pd.read_csv(folder / "parameters.csv").iloc[0]
+    measured = fit.quantities["attention_modulation"]
+    assert (row.group, row.noise) == (fit.group, fit.noise["about"])
+    assert row.attention_modulation_low == pytest.approx(measured["ci95"][0])
+    assert pd.read_csv(folder / "predictions.csv").group.tolist() == frame.drug.tolist()
+    assert "attention modulation" in repr(result) and fit.noise["about"] in repr(result)
+
+
+def test_a_large_population_gets_a_short_report_that_points_to_pooling_when_fits_are_open():
+    def report(sem):
+        frame = population(14, lambda seed: means(seed, sem))
+        return repr(Problem("contrast-gain", frame, FREE).fit(8))
+
+    clean, noisy = report(0.5), report(25)
+    assert "--pooled" in noisy and "--pooled" not in clean
+    assert clean.count("simulated") == 5

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from rich.console import Group
-from rich.text import Text
 
 from attnfit.inference.records import Fitted
 from attnfit.report import COMMAND, fit_report
@@ -26,14 +25,13 @@ if TYPE_CHECKING:
 def write_fit_page(result: Fitted, folder: Path, x: str | None = None) -> None:
     with drawing(folder, "report.html"):
         problem, alone = result.problem, fit_report.is_one_neuron(result)
-        report = fit_report.result_report(result)
-        if not alone:
-            fixed = Text(fit_report.fixed_text(result))
-            report = Group(*fit_report.population_summary(result), fixed)
+        report = (
+            fit_report.result_report(result) if alone else Group(*fit_report.overall_report(result))
+        )
         arguments = None if result.shared else fit_arguments(problem, result.options)
         page = Page(
             title(result, *result.fits) if alone else title(result),
-            verdicts.of_neuron(result) if alone else verdicts.of_population(result),
+            verdicts.of_fit(result),
             report,
             [*result.notices, *fit_notices(result.fits, None)],
             methods.of_fit(result),

@@ -33,7 +33,7 @@ INTERVALS = {
     "posterior": "95% intervals are quantiles of {draws} posterior draws, by tempered sequential "
     "Monte Carlo.",
     "pooled": "The neurons' parameters were then modelled as drawn from one population, whose "
-    "centres, spreads and correlations were fitted too.",
+    "centres, spreads and correlations were fitted too ({method}).",
     "none": "No intervals were computed.",
 }
 
@@ -103,7 +103,13 @@ def of_fit(result: Fitted, in_full: bool = True) -> str:
         steps = f"a custom Optax optimizer, and then {steps}"
     starts = _starts(options, [len(fit.start_losses) for fit in fits if fit.start_losses])
     sentences.append(f"The {loss_name(problem, 0)} was minimized by {steps}, from {starts}.")
-    sentences += [INTERVALS[kind].format(**vars(options)), _software(result.versions)]
+    if options.prior and kind not in ("pooled", "posterior"):
+        sentences.append("The estimates are the mode under those priors.")
+    method = (result.pooling or {}).get("method")
+    sentences += [
+        INTERVALS[kind].format(**vars(options), method=method),
+        _software(result.versions),
+    ]
     return " ".join(sentences)
 
 

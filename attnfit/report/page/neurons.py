@@ -23,7 +23,8 @@ STEPS = 2000
 def neuron_browser(parts: Sequence[Fitted], x: str | None) -> dict[str, Any]:
     shown = [_those_that_fit(part, 1 / len(parts)) for part in parts]
     fits = [part.fits[i] for part, own in zip(parts, shown, strict=True) for n in own for i in n]
-    texts = ["Data"] * (len(parts) > 1) + ["Neuron"] + ["Group"] * grouped(parts[0]) + ["Status"]
+    texts = ["Data"] * (len(parts) > 1) + ["Neuron"] * any(fit.neuron for fit in fits)
+    texts += ["Group"] * grouped(parts[0]) + ["Status"]
     free = list(dict.fromkeys(name for part in parts for name in part.problem.space.names))
     measures = list(dict.fromkeys(name for fit in fits for name in fit.quantities))
     rows, neurons = [], []
@@ -39,7 +40,8 @@ def neuron_browser(parts: Sequence[Fitted], x: str | None) -> dict[str, Any]:
                 numbered = enumerate(found, len(texts) + 1)
                 unbounded = [i for i, each in numbered if not is_bounded(each.get("ci95"))]
                 rows.append({"cells": plain(cells), "open": unbounded, "neuron": len(neurons)})
-            name = f"{data} {part.fits[indices[0]].neuron}".strip()
+            own = part.fits[indices[0]].neuron
+            name = ": ".join(filter(None, [data, own and f"Neuron {own}"]))
             neurons.append(
                 {"name": name, "card": _card(part, indices), "chart": _chart_data(chart)}
             )

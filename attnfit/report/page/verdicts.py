@@ -1,14 +1,17 @@
 """What a result says, in plain words."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from attnfit.inference.population.groups import Row, group_differences
 from attnfit.inference.records import Estimate, Fitted, NeuronFit
-from attnfit.report.fit_report import interval_kind, pooling_advice
+from attnfit.report.fit_report import MOST_GROUPS, interval_kind, is_one_neuron, pooling_advice
+from attnfit.report.groups import shown_differences
 from attnfit.report.spread import is_bounded
-from attnfit.report.tables import group_name, grouped, number
+from attnfit.report.tables import group_name, grouped, limits_text, number
 from attnfit.sensitivity.analyses import Local, Sensitivity, Sobol, Sweep
 
 if TYPE_CHECKING:
@@ -34,7 +37,53 @@ def _determined(estimates: Mapping[str, Estimate]) -> str:
     return " ".join(sentences)
 
 
-def of_neuron(result: Fitted) -> list[str]:
+def _narrowed(notes: Mapping[str, str], what: str = "priors") -> str:
+    """Under priors every interval is closed, so what counts is how far the data narrowed it."""
+    prior = [name for name, note in notes.items() if "mostly the prior" in note]
+    learned = [name for name in notes if name not in prior]
+    sentences = [f"The data narrow the {what} of {listed(learned)}."] * bool(learned)
+    sentences += [f"For {listed(prior)}, the result is mostly the prior and no finding."] * bool(
+        prior
+    )
+    return " ".join(sentences)
+
+
+def _change(row: Row) -> str:
+    share = re.search(r" as a share of \w+", row["note"])
+    name = row["parameter"] + (share[0] if share else "")
+    if row["ratio"] is not None:
+        return f"{name} is {row['ratio']:.3g} times as large ({limits_text(row['ratio_ci95'])})"
+    return f"{name} differs by {row['difference']:+.3g} ({limits_text(row['ci95'])})"
+
+
+def _of_differences(rows: Sequence[Row]) -> list[str]:
+    verdict, pairs = [], {}
+    for row in shown_differences(rows):
+        pairs.setdefault((row["neuron"], row["group"], row["reference"]), []).append(row)
+    for (neuron, group, reference), own in list(pairs.items())[:MOST_GROUPS]:
+        clear = [_change(r) for r in own if (r["ci95"][0] or 0) > 0 or (r["ci95"][1] or 0) < 0]
+        whose = f", neuron {neuron}" if neuron else ""
+        found = listed(clear) or "no difference is clear"
+        verdict.append(f"In group {group} against {reference}{whose}, {found}.")
+        if clear and len(own) > 1:
+            verdict[-1] += f" These 95% intervals are not corrected for {len(own)} comparisons."
+    return verdict
+
+
+def of_fit(result: Fitted) -> list[str]:
+    verdict = _of_neuron(result) if is_one_neuron(result) else _of_population(result)
+    if pooling := result.pooling:
+        if pooling["status"] != "converged":
+            status = pooling["status"].replace("_", " ")
+            return [*verdict, f"Pooling failed ({status}), so its values are not a result."]
+        notes = {n: each["note"] for n, each in pooling["population"].items() if each["pooled"]}
+        verdict.append(
+            f"They were pooled as one population. {_narrowed(notes, 'population centres')}"
+        )
+    return verdict + _of_differences(group_differences(result))
+
+
+def _of_neuron(result: Fitted) -> list[str]:
     verdict = []
     for fit in result.fits:
         lead = "The" if fit.group is None else f"For {group_name(result, fit.group)}, the"
@@ -55,19 +104,30 @@ def of_neuron(result: Fitted) -> list[str]:
         verdict.append(f"{quality}.{misfit}")
         if interval_kind(result) == "none":
             verdict.append("A spiking network's fit has no intervals.")
+        elif fit.posterior:
+            verdict.append(_narrowed({n: e.note for n, e in fit.parameters.items() if e.free}))
         else:
-            verdict.append(_determined(fit.parameters))
+            given = {result.problem.model.resolve(name) for name in result.options.prior or ()}
+            plain = {name: e for name, e in fit.parameters.items() if e.free and name not in given}
+            helped = {name: fit.parameters[name].note for name in sorted(given)}
+            verdict.append(
+                " ".join(filter(None, [_determined(plain) if plain else "", _narrowed(helped)]))
+            )
     return verdict
 
 
-def of_population(result: Fitted) -> list[str]:
+def _of_population(result: Fitted) -> list[str]:
     good, noun = [f for f in result.fits if f.converged], "fits" if grouped(result) else "neurons"
     verdict = [f"{len(good)} of {len(result.fits)} {noun} converged."]
     if r2 := [fit.r2 for fit in good if fit.r2 is not None]:
         verdict[0] += f" Their median R² is {np.median(r2):.2f}."
     if misfits := sum(map(_misfits, good)):
         verdict[0] += f" The model misses {misfits} by more than their noise explains."
-    if good and interval_kind(result) not in ("none", "pooled", "posterior"):
+    if (
+        good
+        and interval_kind(result) not in ("none", "pooled", "posterior")
+        and not result.options.prior
+    ):
         names = result.problem.space.names
         share = {n: np.mean([is_bounded(fit.parameters[n].ci95) for fit in good]) for n in names}
         most, few = [n for n in names if share[n] > 0.5], [n for n in names if share[n] <= 0.5]
@@ -80,14 +140,19 @@ def of_joint(result: "JointFit") -> list[str]:
     if result.status != "converged":
         status = result.status.replace("_", " ")
         return [f"The joint fit failed ({status}), so its values are not a result."]
-    shared = listed(list(result.shared))
-    verdict = [f"The joint fit converged, with {shared} shared.", _determined(result.shared)]
+    names = result.parts[0].shared
+    verdict = [f"The joint fit converged, with {listed(names)} shared."]
+    if set(names) == set(result.shared):
+        verdict.append(_determined(result.shared))
     joint, separate = result.joint["aicc"], result.separate["aicc"]
     if joint is not None and separate is not None:
         better = "Sharing is better than" if joint < separate else "Sharing is worse than"
         better = "Sharing ties with" if abs(joint - separate) < 2 else better
         verdict.append(f"{better} fitting separately: AICc {joint:.1f} against {separate:.1f}.")
-    return verdict
+    if (chance := result.joint.get("p_sharing")) is not None:
+        found = "evidence" if chance < 0.05 else "no clear evidence"
+        verdict.append(f"There is {found} that the shared values differ (p = {chance:.2g}).")
+    return verdict + _of_differences(result.differences)
 
 
 def of_comparison(comparison: "Ranking") -> list[str]:
