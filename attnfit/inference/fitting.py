@@ -53,9 +53,10 @@ def check_own_model(problem: Posed) -> list[str]:
 def _fit_piece(problem: Posed, options: FitOptions, progress: Progress) -> list[dict[str, Any]]:
     method = method_for(problem.model)
     fits = method.fit(problem, options, progress)
-    if method.exact:
+    if method.exact and not options.has_priors:  # under priors, a later stage gives these
         follow_ridges(problem, fits, options)
         add_quantities(problem, fits, options.precision)
+    if method.exact:
         blame_fixed(problem, fits)
     return [fit.to_dict() for fit in fits]
 

@@ -57,3 +57,7 @@ class FitOptions:
     @property
     def steps(self) -> int:
         return DEFAULT_STEPS if self.max_steps is None else self.max_steps
+
+    @property
+    def has_priors(self) -> bool:
+        return bool(self.prior or self.pooled or self.intervals == "posterior")
