@@ -16,6 +16,7 @@ from attnfit.cli import commands
 from attnfit.cli.console import SPELL_OUT
 from attnfit.compute.process import configure_process
 from attnfit.errors import InputError
+from attnfit.report import COMMAND
 
 INTERRUPTED = 130
 
@@ -56,11 +57,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)
     arguments = sys.argv[1:] if arguments is None else arguments
+    typed = COMMAND.set(list(arguments))
     try:
         build_app(arguments[0] if arguments else None)(arguments, prog_name="attnfit")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    finally:
+        COMMAND.reset(typed)
 
 
 def run(arguments: Sequence[str] | None = None) -> None:
