@@ -1,6 +1,6 @@
-"""Reading simulated trials from CSV, against `pandas.read_csv` alone.
+"""Reading simulated trials, against what a user would write with NumPy and pandas alone.
 
-python -m benchmarks.reading [ROWS ...]
+python -m benchmarks.reading [RESPONSES ...]
 """
 
 import multiprocessing
@@ -9,52 +9,80 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import pandas as pd
+from scipy.io import loadmat, savemat
 
 from attnfit.data.read import read_table
 
-TRIALS_PER_NEURON = 1000
+CONTRASTS, STATES, TRIALS = [0, 0.03, 0.1, 0.3, 1], ["away", "in"], 100
+AXES = ["neuron", "contrast", "attention", "trial"]
+LEVELS = {"contrast": CONTRASTS, "attention": STATES}
 
 
-def write_trials(path: Path, rows: int) -> None:
-    """Every neuron has the same simulated trials, which keeps writing quick."""
-    random = np.random.default_rng(0)
-    contrast = random.choice([0, 0.03, 0.06, 0.125, 0.25, 0.5, 1], TRIALS_PER_NEURON)
-    attention = random.choice(["in", "away"], TRIALS_PER_NEURON)
-    trials = zip(contrast, attention, random.poisson(2 + 20 * contrast), strict=True)
-    block = "".join(f"NAME,{c},{a},{count},0.5\n" for c, a, count in trials)
-    with path.open("w") as file:
-        file.write("neuron,contrast,attention,count,duration\n")
-        for neuron in range(rows // TRIALS_PER_NEURON):
-            file.write(block.replace("NAME", f"unit{neuron}"))
+def write(folder: Path, responses: int) -> None:
+    shape = (responses // (10 * TRIALS), len(CONTRASTS), len(STATES), TRIALS)
+    rates = np.random.default_rng(0).poisson(12, shape) / 0.5
+    np.save(folder / "npy.npy", rates)
+    savemat(folder / "mat.mat", {"rates": rates})
+    with h5py.File(folder / "h5.h5", "w") as file:
+        file["rates"] = rates
+    # Every neuron has the same rows, which keeps writing quick.
+    rows = long_frame(rates[:1]).assign(neuron="NAME").to_csv(index=False, header=False)
+    with (folder / "csv.csv").open("w") as file:
+        file.write(",".join([*AXES, "rate"]) + "\n")
+        file.writelines(rows.replace("NAME", f"unit{neuron}") for neuron in range(len(rates)))
+
+
+def long_frame(rates: np.ndarray) -> pd.DataFrame:
+    """The quickest way that we know to a row for each response. It checks nothing."""
+    levels = [np.arange(len(rates)), np.array(CONTRASTS), np.arange(2), np.arange(TRIALS)]
+    grids = np.meshgrid(*levels, indexing="ij")
+    columns = {name: grid.ravel() for name, grid in zip(AXES, grids, strict=True)}
+    return pd.DataFrame(columns | {"rate": rates.ravel()}, copy=False)
+
+
+def peer(path: Path) -> pd.DataFrame:
+    if path.suffix == ".csv":
+        return pd.read_csv(path)
+    if path.suffix == ".h5":
+        with h5py.File(path) as file:
+            return long_frame(np.asarray(file["rates"]))
+    return long_frame(np.load(path) if path.suffix == ".npy" else loadmat(path)["rates"])
 
 
 def cost(read: Callable[[Path], Any], path: Path) -> tuple[float, float]:
-    """CPU seconds, and the process's peak memory in GB."""
-    start = time.process_time()
-    read(path)
+    """CPU seconds, the best of three, and the process's peak memory in GB."""
+    seconds = []
+    for _ in range(1 if path.suffix == ".csv" else 3):
+        start = time.process_time()
+        read(path)
+        seconds.append(time.process_time() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return time.process_time() - start, peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return min(seconds), peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 def main(sizes: list[int]) -> None:
-    print(f"{'trials':>12} {'read_table':>18} {'pandas.read_csv':>18} {'time ratio':>11}")
+    print(f"{'responses':>12} {'file':>5} {'read_table':>18} {'peer':>18} {'time ratio':>11}")
     # A fresh process for each reading, so that each has a peak of its own.
     processes = multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1)
     with tempfile.TemporaryDirectory() as folder, processes:
-        for rows in sizes:
-            write_trials(path := Path(folder, "simulated.csv"), rows)
-            ours, peer = (
-                min(processes.apply(cost, (read, path)) for _ in range(2))
-                for read in (read_table, pd.read_csv)
-            )
-            cells = " ".join(f"{seconds:8.2f} s {gb:4.2f} GB" for seconds, gb in (ours, peer))
-            print(f"{rows:12,} {cells} {ours[0] / peer[0]:11.2f}")
+        for size in sizes:
+            processes.apply(write, (Path(folder), size))
+            for kind in ("npy", "mat", "h5", "csv"):
+                options = {} if kind == "csv" else {"axes": AXES, "levels": LEVELS}
+                ours, theirs = (
+                    processes.apply(cost, (read, Path(folder, f"{kind}.{kind}")))
+                    for read in (partial(read_table, **options), peer)
+                )
+                cells = " ".join(f"{seconds:8.3f} s {gb:4.2f} GB" for seconds, gb in (ours, theirs))
+                print(f"{size:12,} {kind:>5} {cells} {ours[0] / theirs[0]:11.2f}")
 
 
 if __name__ == "__main__":
-    main([int(float(size)) for size in sys.argv[1:]] or [10**5, 10**6, 10**7])
+    main([int(float(size)) for size in sys.argv[1:]] or [10**6, 10**7])

@@ -10,6 +10,7 @@ from attnfit.data.cells import AWAY, BLANK, UNKNOWN, compact, few_words, is_numb
 from attnfit.data.columns import Columns
 from attnfit.data.headers import lookalike_error
 from attnfit.data.raw import UnsaidError, counted, quoted
+from attnfit.data.table import PASSED_OVER
 
 _CUE = re.compile(
     r"(pre|spatial|is)?cue?(s|d|ing)?(d?(in)?rf|valid|type|cond|side|loc|pos|state).*"
@@ -28,15 +29,19 @@ def read_attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]
     others = dict.fromkeys(codes[1:], "away") if "0" not in codes and not codes[4:] else {}
     guess = {"recode": {header: dict.fromkeys(codes[:1], "in") | others}} if others else {}
     assumes = f"It takes attention {codes[0]} to be on the stimulus." if guess else ""
-    if (unread := (attention == UNKNOWN) | (attention > n_stimuli)).any():
+    lowest, highest = attention.min(initial=AWAY), attention.max(initial=AWAY)
+    if lowest == UNKNOWN or highest > n_stimuli:
+        unread = (attention == UNKNOWN) | (attention > n_stimuli)
         cell = str(columns.cells("attention").iloc[unread.argmax()]).removesuffix(".0")
         example = quoted(f"{header}:{cell}=away")
         recode = f"{remedy}, or say what each code means, as in --recode {example}."
         lacking = f"names a stimulus that the table lacks: it describes {n_stimuli}"
         problem = "does not say where attention is" if attention[unread][0] < 0 else lacking
         columns.refuse(unread, "attention", f"{problem}. {recode}", guess, assumes)
-    _check_neutral(columns, header, words)
-    if (blank := attention == BLANK).any():
+    if _cues_are_groups(columns, header, words):
+        return np.zeros(len(columns), int)  # each is fitted by itself, with no gain on top
+    if lowest == BLANK:
+        blank = attention == BLANK
         # Beside rows that say "away", a blank is more likely an omission or a ditto.
         if (attention == AWAY).any():
             columns.refuse(blank, "attention", f"does not say where attention is. {remedy}.")
@@ -45,14 +50,14 @@ def read_attention(columns: Columns, n_stimuli: int) -> Int[np.ndarray, " rows"]
     return attention.astype(int)
 
 
-def _check_neutral(columns: Columns, header: str, words: list[str]) -> None:
-    """A neutral cue divides attention, and an invalid one sends it elsewhere."""
+def _cues_are_groups(columns: Columns, header: str, words: list[str]) -> bool:
+    """A neutral cue divides attention and an invalid one draws it away, so both need a choice."""
     neutral = next((word for word in words if "neutral" in word), None)
     invalid = next((word for word in words if "invalid" in word), None)
     if neutral and invalid and header in columns.grouped:
-        columns.raw.frame[f"{header} as given"] = columns.cells("attention")
-        columns.raw.expected.add(f"{header} as given")
-    elif neutral and invalid:
+        columns.raw.frame[header + PASSED_OVER] = columns.cells("attention")
+        return True
+    if neutral and invalid:
         raise UnsaidError(
             f"{columns.raw.origin}, column {quoted(header)}: it has both {quoted(invalid)} and "
             f"{quoted(neutral)} cues, and the models have one state of attention away. Pool them "
@@ -62,11 +67,12 @@ def _check_neutral(columns: Columns, header: str, words: list[str]) -> None:
             {"where": [f"{header}!={neutral}"]},
             "It compares valid with invalid cues, and leaves out the neutral ones.",
         )
-    elif neutral and (others := [w for w in words if re.search("unatt|ignor|uncued", w)]):
+    if neutral and (others := [w for w in words if re.search("unatt|ignor|uncued", w)]):
         columns.note(
             f"{quoted(neutral)} and {quoted(others[0])} are pooled as attention away. To drop one, "
             f"add --where {quoted(f'{header}!={neutral}')}."
         )
+    return False
 
 
 def doubt_about_cue(origin: str, header: str, cells: pd.Series) -> UnsaidError | None:

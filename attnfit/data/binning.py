@@ -87,7 +87,7 @@ def rebinned(table: Table, options: ReadOptions) -> Table:
     lost = ["sem"] if "sem" in frame and bins.max() > 1 else []
     still = options.bin_ms is not None
     dropped = [*lost, *(varying if bins.max() > 1 else ()), *(() if still else TIMING)]
-    if not still and table.frame["stimulus_ms"].nunique() > 1:
+    if not still and np.ptp(table.numbers("stimulus_ms")) > 0:
         raise InputError(
             f"{table.name} has stimuli of several lengths, which mean rates would pool. Choose "
             f"one, as in --where {table.headers['stimulus_ms']}=..."

@@ -7,6 +7,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxtyping import Bool, Float, Int
 
 BLANKS = frozenset(["", "na", "n/a", "nan", "#n/a", "<na>", "null", "none", "-", "--", "."])
 AWAY, BLANK, UNKNOWN = 0, -1, -2
+
+_PIECE = 2**15
 
 _PUNCTUATION = str.maketrans(
     dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff", "") | {"’": "'"}
@@ -73,22 +76,39 @@ class Numbers:
     unreadable: Bool[np.ndarray, " rows"]
 
 
-def parse_numbers(cells: pd.Series, stated: str | None = None, usual: str | None = None) -> Numbers:
+def parse_numbers(
+    cells: pd.Series, stated: str | None = None, usual: str | None = None, copy: bool = True
+) -> Numbers:
     """Read a column, given the decimal mark that the user `stated` or that is `usual` nearby."""
     if cells.dtype.kind in "biuf":
-        values = cells.to_numpy(float, copy=True, na_value=np.nan)
+        values = _floats(cells, copy)
         never = np.zeros(len(values), bool)
         return Numbers(values, never, never, np.isinf(values))
     codes, distinct = distinct_cells(cells)
     texts = (cell for cell in distinct if isinstance(cell, str))
     marks = {stated} if stated else decimal_marks(texts) or set(usual or ".")
     parsed = np.array([_parse_number(cell, marks, bool(stated)) for cell in distinct])
-    return Numbers(parsed[:, 0][codes], *(_each(parsed[:, f] > 0, codes) for f in (1, 2, 3)))
+    return Numbers(
+        spread(parsed[:, 0], codes), *(spread(parsed[:, f] > 0, codes) for f in (1, 2, 3))
+    )
 
 
-def _each(values: np.ndarray, codes: Int[np.ndarray, " rows"]) -> np.ndarray:
-    """`values[codes]`. Zeros take no time or memory until they are written."""
-    return values[codes] if values.any() else np.zeros(len(codes), values.dtype)
+def _floats(cells: pd.Series, copy: bool) -> Float[np.ndarray, " rows"]:
+    if not copy and cells.dtype == np.float64 and (view := cells.to_numpy()).flags.c_contiguous:
+        with suppress(ValueError):  # its memory may be read-only itself
+            view.flags.writeable = True
+            return view
+    return cells.to_numpy(float, copy=True, na_value=np.nan)
+
+
+def spread(values: np.ndarray, codes: Int[np.ndarray, " rows"]) -> np.ndarray:
+    """`values[codes]`, in pieces that stay in the cache while NumPy widens their codes."""
+    result = np.zeros(len(codes), values.dtype)  # takes no time or memory until it is written
+    values = np.ascontiguousarray(values)
+    for start in range(0, len(codes) if values.any() else 0, _PIECE):
+        piece = slice(start, start + _PIECE)
+        values.take(codes[piece], out=result[piece], mode="wrap")
+    return result
 
 
 def _parse_number(cell: Any, marks: set[str], stated: bool) -> tuple[float, bool, bool, bool]:
@@ -129,7 +149,7 @@ def _first_seen(codes: Int[np.ndarray, " rows"], count: int) -> Int[np.ndarray, 
     """The codes in order of first appearance. Mostly all come early, or in long runs."""
     seen = pd.unique(codes[:100_000])
     if np.sum(seen >= 0) < count and len(codes) > 100_000:
-        seen = pd.unique(np.append(codes[:1], codes[1:][codes[1:] != codes[:-1]]))
+        seen = pd.unique(np.append(codes[0], codes[1:][codes[1:] != codes[:-1]]))
     return seen[seen >= 0]
 
 
@@ -144,6 +164,8 @@ def is_blank(cells: pd.Series) -> Bool[np.ndarray, " rows"]:
 def parse_names(cells: pd.Series) -> pd.Categorical:
     """Cells as trimmed text, with the categories in order of first appearance."""
     codes, distinct = distinct_cells(cells)
+    if all(type(cell) is int for cell in distinct[:-1]) and codes.min(initial=0) >= 0:
+        return pd.Categorical.from_codes(codes, pd.Index(map(str, distinct[:-1])), validate=False)
     names = [
         str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
         for cell in distinct
@@ -171,7 +193,7 @@ def attention_code(cell: Any) -> int:
 
 def parse_attention(cells: pd.Series) -> Int[np.ndarray, " rows"]:
     codes, distinct = distinct_cells(cells)
-    return np.array([attention_code(cell) for cell in distinct], np.int16)[codes]
+    return spread(np.array([attention_code(cell) for cell in distinct], np.int16), codes)
 
 
 def few_words(cells: pd.Series) -> list[str]:

@@ -1,14 +1,15 @@
 """A raw table's standard columns, each read in its standard unit."""
 
 from collections.abc import Container
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from attnfit.data.cells import Numbers, compact, parse_numbers
+from attnfit.data.cells import Numbers, compact, distinct_cells, parse_numbers, spread
 from attnfit.data.headers import Column
 from attnfit.data.raw import RawTable, quoted
 from attnfit.data.table import TIMING
@@ -52,8 +53,21 @@ class Columns:
 
     def numbers(self, name: str) -> Float[np.ndarray, " rows"]:
         """The column `name`, with NaN where it is blank."""
+        cells = self.cells(name)
+        if isinstance(cells.dtype, pd.CategoricalDtype) and len(
+            cells
+        ):  # each level is read and checked once
+            codes, distinct = distinct_cells(cells)
+            used = distinct[:-1] if codes.min() >= 0 else distinct
+            levels = pd.DataFrame({cells.name: used}, dtype=object)
+            with suppress(InputError):  # the long way finds the row
+                return spread(replace(self, raw=replace(self.raw, frame=levels))._read(name), codes)
+        return self._read(name)
+
+    def _read(self, name: str) -> Float[np.ndarray, " rows"]:
         column = self.found[name]
-        parsed = parse_numbers(self.cells(name), self.decimal, self.raw.decimal)
+        copy = not (self.raw.owned and name in ("rate", "count"))
+        parsed = parse_numbers(self.cells(name), self.decimal, self.raw.decimal, copy)
         self.refuse(
             parsed.ambiguous,
             name,

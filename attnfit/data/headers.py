@@ -109,10 +109,11 @@ def recognize(header: str) -> Column | None:
 def recognize_timing(header: str) -> Column | None:
     """The column of a time course that `header` spells. The cells decide whether it is one."""
     stem, unit = split_unit(header)
+    stem = re.sub(r"[\s_.]s\W*$", " sec", stem, flags=re.IGNORECASE)  # time_s is not times
     if not (match := _TIMING.fullmatch(compact(stem))):
         return None
     name, unit = next(name for name in TIMING if match[name]), unit or _UNITS.get(match["unit"], "")
-    if name != "time" and (unit not in ("ms", "s") or compact(header) in ("bins", "stims")):
+    if name != "time" and (unit not in ("ms", "s") or compact(stem) in ("bins", "stims")):
         return None  # a bin's or a stimulus's number
     return Column(header, name, 1, unit)
 

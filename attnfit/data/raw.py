@@ -41,6 +41,8 @@ class RawTable:
     """Headers that are not standard, but need no remark."""
     binned: bool = False
     """The reader made `time` and `bin_ms` itself, and they are the same for every condition."""
+    owned: bool = False
+    """Nobody else holds the responses' memory, so the table may take it over."""
     header_row: int = 1
     used: set[str] = field(default_factory=set)
     """The options of its format that the reader took."""

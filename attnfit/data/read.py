@@ -73,7 +73,7 @@ def find_files(named: Sequence[File]) -> list[str]:
         return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
 
     files: list[str] = []
-    for name in map(os.fspath, named):
+    for name in (os.fspath(each) for each in named):
         pattern = os.path.expanduser(name)
         found = [] if os.path.exists(pattern) else islice(glob.iglob(pattern), limits.MAX_FILES + 1)
         files += sorted(found, key=natural) or [name]

@@ -17,7 +17,8 @@ def choose_response(columns: Columns, chosen: set[str]) -> None:
     """Leave rates or counts among the standard columns, never both. The user has `chosen` some."""
     found = columns.found
     for name in ("rate", "count", "sem", "n_trials", "duration"):
-        if name in found and is_blank(columns.cells(name)).all():
+        cells = columns.cells(name) if name in found else None
+        if cells is not None and is_blank(cells.iloc[:100]).all() and is_blank(cells).all():
             header = found.pop(name).header
             columns.raw.frame = columns.raw.frame.drop(columns=header)
             columns.note(f"The column {quoted(header)} is empty, and is left out.")

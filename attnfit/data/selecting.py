@@ -47,7 +47,7 @@ class _Values:
 
 
 def _number(text: str) -> float:
-    return _TRUTH.get(tidy(text), parse_numbers(pd.Series([text], dtype=object)).values[0])
+    return _TRUTH.get(tidy(text), float(parse_numbers(pd.Series([text], dtype=object)).values[0]))
 
 
 def _equal_numbers(numbers: np.ndarray, wanted: float) -> Bool[np.ndarray, " cells"]:

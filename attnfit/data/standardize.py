@@ -1,13 +1,14 @@
 """From cells under a source's own headers to the standard table."""
 
 from collections.abc import Container
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from attnfit.data.attention import doubt_about_cue
-from attnfit.data.cells import compact, parse_names, parse_numbers, speaks_of_attention
+from attnfit.data.cells import compact, parse_names, parse_numbers, speaks_of_attention, spread
 from attnfit.data.columns import Columns
 from attnfit.data.guesses import guess_responses
 from attnfit.data.headers import (
@@ -29,6 +30,8 @@ from attnfit.data.table import PASSED_OVER, TIMING, Table
 from attnfit.data.timing import read_timing
 from attnfit.data.wide import stack_wide
 from attnfit.errors import InputError
+
+_LONG = 100_000
 
 
 def standardize(raw: RawTable, options: ReadOptions, name: str, label: str | None = None) -> Table:
@@ -55,7 +58,7 @@ def standardize(raw: RawTable, options: ReadOptions, name: str, label: str | Non
     numeric = [key for key, values in further.items() if isinstance(values, np.ndarray)]
     guess = {} if responses else raw.guess or guess_responses(numeric, given)
     return Table(
-        pd.DataFrame(read | further, copy=False),
+        pd.DataFrame({k: _column(v) for k, v in (read | further).items()}, copy=False),
         name,
         tuple(raw.notices),
         _units(columns),
@@ -84,6 +87,18 @@ def _arrange(raw: RawTable, options: ReadOptions, label: str | None) -> None:
         label_rows(raw, label, options)
     if options.where or options.recode:
         select_and_recode(raw, options)
+
+
+def _column(values: Any) -> Any:
+    """A long table's defaults stay views. Pandas copies a shared column before it writes to it."""
+    if not isinstance(values, np.ndarray) or values.strides != (0,) or values.dtype != float:
+        return values
+    return _shared(str(values[0]))[: len(values)] if len(values) > _LONG else values.copy()
+
+
+@cache
+def _shared(value: str) -> pd.Series:
+    return pd.Series(np.broadcast_to(float(value), 2**32), copy=False)
 
 
 def _fill(raw: RawTable, options: ReadOptions) -> None:
@@ -137,6 +152,10 @@ def _numbers_or_text(cells: pd.Series, columns: Columns) -> np.ndarray | pd.Cate
             None if (parsed.unreadable | parsed.ambiguous | parsed.percent).any() else parsed.values
         )
 
+    if columns.raw.place_of and isinstance(cells.dtype, pd.CategoricalDtype):
+        levels = np.asarray(cells.cat.categories)
+        if levels.dtype.kind == "i" and np.abs(levels).max() < 2**15 and not cells.hasnans:
+            return spread(levels.astype(np.int16), cells.cat.codes.to_numpy())  # an axis's numbers
     # The first cells spare a long column of text from being parsed.
     if parse_numbers(cells.iloc[:20]).unreadable.any() or (values := numbers(cells)) is None:
         return parse_names(cells)
@@ -146,7 +165,7 @@ def _numbers_or_text(cells: pd.Series, columns: Columns) -> np.ndarray | pd.Cate
 def _varies(values: np.ndarray | pd.Categorical) -> bool:
     if isinstance(values, pd.Categorical):
         return len(values.categories) > 1
-    return bool(np.fmin.reduce(values) < np.fmax.reduce(values))
+    return any(np.fmin.reduce(part) < np.fmax.reduce(part) for part in (values[:1000], values))
 
 
 def _would_be_taken(column: Column, columns: Columns) -> bool:

@@ -29,7 +29,9 @@ def read_conditions(columns: Columns) -> dict[str, np.ndarray]:
     read["attention"] = attention = read_attention(columns, n_stimuli)
 
     region = np.zeros(len(columns))
-    for number in range(1, n_stimuli + 1):
+    if "attention" in columns:
+        np.multiply(read["size"], attention == 1, out=region)
+    for number in range(2, n_stimuli + 1):
         np.copyto(region, read[stimulus_column("size", number)], where=attention == number)
     if "attention_size" in columns:
         given = columns.numbers("attention_size")
@@ -38,7 +40,7 @@ def read_conditions(columns: Columns) -> dict[str, np.ndarray]:
     read["attention_size"] = region
 
     name = f"attended_{feature}"
-    read[name] = columns.numbers(name) if name in columns else np.full(len(columns), np.nan)
+    read[name] = columns.numbers(name) if name in columns else _constant(np.nan, len(columns))
     return read
 
 
@@ -89,10 +91,10 @@ def _stimulus(columns: Columns, feature: str, number: int, n_stimuli: int) -> di
     if several and given:
         absent = blank[contrast] if contrast in given else np.all(list(blank.values()), axis=0)
         if absent.any():
-            read[contrast][absent] = 0.0
+            read[contrast] = np.where(absent, 0.0, read[contrast])
             rows = counted(int(absent.sum()), "row")
             columns.note(f"Stimulus {number} is blank in {rows}, and is taken as absent there.")
-    for name in given:
+    for name in (name for name in given if blank[name].any()):
         remedy = "Fill it in, or give contrast 0 if no stimulus was shown."
         columns.refuse(blank[name] & (read[contrast] > 0), name, f"gives no {name}. {remedy}")
     if size in given:
@@ -119,4 +121,5 @@ def _hole(columns: Columns, number: int, read: dict[str, np.ndarray]) -> np.ndar
 
 
 def _constant(value: float, rows: int) -> np.ndarray:
-    return np.full(rows, value) if value else np.zeros(rows)  # zeros take no memory until written
+    """A view of one number, which takes no memory and cannot be written."""
+    return np.broadcast_to(float(value), rows)

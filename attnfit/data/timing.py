@@ -16,6 +16,7 @@ from attnfit.data.table import TIME_NOTICE
 Rows = Float[np.ndarray, " rows"]
 
 _SLACK = 0.1  # of a bin's width, since centres are often rounded
+_NEURONS_JUDGED = 64
 SECONDS_BELOW = 20
 """Times that reach no further are hardly milliseconds."""
 
@@ -92,10 +93,13 @@ def read_timing(
     bins = None
     if not raw.binned:
         lengths = [read["stimulus_ms"]] if "stimulus_ms" in read else []
-        bins = _Bins(time, neuron.codes, [*conditions.values(), *lengths])
+        described = [*conditions.values(), *lengths]
+        some = neuron.codes < _NEURONS_JUDGED
+        bins = _Bins(time[some], neuron.codes[some], [values[some] for values in described])
         if not (stated or _are_bins(bins, timed, free)):
             del raw.notices[said:]
             return Timing({})
+        bins = bins if some.all() else _Bins(time, neuron.codes, described)
     columns.found |= found
     width = _widths(read, bins, neuron, columns)
     end = float((time + width / 2).max())
@@ -146,7 +150,7 @@ def _are_bins(bins: _Bins, columns: Columns, further: list[str]) -> bool:
         return bins.are_shared()
     # With one condition, times that never repeat may stamp trials that differ in something else.
     others = [header for header in further if header not in columns.headers]
-    repeats = len(columns) >= 2 * len(bins.time)
+    repeats = len(bins.of_row) >= 2 * len(bins.time)
     return repeats or all(columns.raw.cells(header).nunique() < 2 for header in others)
 
 

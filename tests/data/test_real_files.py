@@ -1,5 +1,6 @@
 """The bundled datasets, and other people's files where they are at hand."""
 
+import shlex
 import subprocess
 import sys
 
@@ -65,3 +66,19 @@ def test_files_that_need_a_word_from_the_user(name, lacks, options, rows, shared
 def test_nwb_from_before_the_standard_was_released(shared):
     table = read_table(shared / "data" / "formats" / "ecephys_tutorial.nwb")
     assert len(table) == 9 and table.frame["count"][0] == 4
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "rows"),
+    [
+        ("attention_drug_trials.csv", "--recode attention:1=in,2=away --fill duration=1", 305),
+        ("retina_contrast.npz", "--column contrast=Xdata --column rate=Ydata", 13),
+        ("ssvep_by_contrast.mat", "--array rate=abs:alltarget", 100 * 66 * 7),
+        ("v1_binned_sessions.mat", "--axes neuron,condition,time,trial", 24 * 16 * 90 * 39),
+    ],
+)
+def test_the_offered_command_reads_a_labs_file(name, options, rows, shared, cli):
+    refused = cli("data", shared / "data" / "formats" / name)
+    (command,) = [line for line in refused.err.splitlines() if line.startswith("  attnfit data")]
+    assert refused.code == 2 and options in command
+    assert f"{rows:,} rows" in cli(*shlex.split(command)[1:]).out

@@ -57,6 +57,8 @@ def test_time_courses():
     assert_frame_equal(read_table(table.frame).frame, table.frame)
     seconds = read_table(psth((-0.01, 0.01, 0.03, 0.05), "Time (s)"))
     assert_frame_equal(seconds.frame, table.frame)
+    said = read_table(psth((-0.01, 0.01, 0.03, 0.05)), columns={"time_s": "time"})
+    assert_frame_equal(said.frame, table.frame)
 
 
 def test_bins_that_are_missing_or_hold_counts():
@@ -86,7 +88,7 @@ def test_timestamps_stay_an_ordinary_column(time):
     assert table.notices == ("Kept, but not read by the built-in models: 'time'.",)
 
 
-@pytest.mark.parametrize("header", ["time", "Time (s)"])
+@pytest.mark.parametrize("header", ["time", "Time (s)", "time_s"])
 def test_a_model_that_reads_time_itself_gets_the_ordinary_table(header):
     source = psth((0.1, 0.2, 0.3), header)
     table = read_table(source)

@@ -77,8 +77,9 @@ def _load(root: dict[str, Variable], name: str, text: str, origin: str, whole: b
         )
     if array.dtype.kind not in "biufc" and (part or meaning_of(name) in ("rate", "count", "sem")):
         raise InputError(f"{what} holds text or objects. Give an array of numbers.")
-    if not array.size:
-        raise InputError(f"{what} is empty. Give an array with responses in it.")
+    is_response = meaning_of(name) in ("rate", "count")
+    if not array.size or (is_response and np.isnan(array.flat[0]) and np.isnan(array).all()):
+        raise InputError(f"{what} is empty, or all NaN. Give an array with responses in it.")
     return _PARTS[part](array) if part else array
 
 

@@ -2,7 +2,7 @@
 
 import importlib
 import zipfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ def read_file(path: Path, options: ReadOptions) -> RawTable:
         raise InputError(f"Cannot open {path}: {error.strerror}. Check its permissions.") from None
     reader = kind.load()
     try:
-        return reader.read(path, options)
+        return replace(reader.read(path, options), owned=kind in (_NUMPY, _MATLAB, _HDF5))
     except InputError:
         raise
     except Exception as error:  # each library fails on a damaged file in ways of its own

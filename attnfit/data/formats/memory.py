@@ -26,18 +26,18 @@ def read_memory(source: Any, options: ReadOptions) -> RawTable:
         return read_frame(source)
     if hasattr(source, "coords") and hasattr(source, "dims"):
         return _read_xarray(source, options)
-    if getattr(getattr(source, "dtype", None), "names", None):
-        source = {name: source[name] for name in source.dtype.names}
+    if isinstance(source, np.ndarray) and (fields := source.dtype.names):
+        source = {name: source[name] for name in fields}
     if isinstance(source, Mapping) and not options.array:
         vectors = {str(name): _vector(values) for name, values in source.items()}
         return table_of_vectors(vectors, _TABLE, options, all_needed=True)
     if options.axes or options.array:
         tree = _variable(source, 0)
-        root = tree if isinstance(tree, dict) else {"array": tree}
+        root: dict[str, Variable] = tree if isinstance(tree, dict) else {"array": tree}
         return table_of_variables(root, _ARRAY, options)
-    if hasattr(source, "__array__"):
+    if hasattr(source, "shape"):
         raise InputError(
-            f"This is a {shape_text(np.shape(source))} array. Say what its axes are, as in "
+            f"This is a {shape_text(np.asarray(source).shape)} array. Say what its axes are, as in "
             'axes=["neuron", "contrast", "trial"], levels={"contrast": [0, 0.1, 1]}.'
         )
     raise InputError(

@@ -42,7 +42,8 @@ def read(path: Path, options: ReadOptions) -> RawTable:
 def contents(path: Path, options: ReadOptions) -> list[str]:
     lines = []
     with h5py.File(path) as file:
-        tables: Any = {"units": file.get("units"), **file.get("intervals", {})}
+        intervals: Any = file.get("intervals", {})
+        tables: Any = {"units": file.get("units"), **intervals}
         for name, table in tables.items():
             rows = len(table["id"]) if table else 0
             lines.append(f"{printable(name)}: {counted(rows, 'row')}")
