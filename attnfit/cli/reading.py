@@ -53,9 +53,7 @@ _FLAGS = {
     "where": _many(_ANY, "TEST", "Keep rows: correct=1; also != < >."),
     "recipe": _one(_ANY, "FILE", "Options saved by `attnfit data --save-recipe`."),
     "array": _many(_LAYOUT, "rate=VAR", "The array of rates, or count=VAR."),
-    "axes": _one(
-        _LAYOUT, "A,B", "Its axes, or a figure's: neuron,contrast,trial. site=3 picks one."
-    ),
+    "axes": _one(_LAYOUT, "A,B", "Its axes, or a figure's: neuron,site=3,contrast."),
     "levels": _many(_LAYOUT, "AXIS=VALUES", "contrast=0,0.1,1, or contrast=VAR."),
     "wide": _one(_LAYOUT, "NAME", "The other headers are values of this column."),
     "cells": _one(_LAYOUT, "A1:F20", "The block of a sheet to read."),

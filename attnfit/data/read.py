@@ -25,6 +25,7 @@ from attnfit.errors import InputError, unknown
 
 File = str | os.PathLike[str]
 
+_RESHAPING = {"wide", "recode", "where", "bin_ms"}
 _FOR_ANY_SOURCE = {"columns", "keep", "fill", "decimal", "wide", "recode", "where", "group"}
 
 
@@ -44,7 +45,8 @@ def read_table(
     """
     given = plain_options({"columns": columns, **options})
     if isinstance(source, Table):
-        if recipe is None and given.keys() <= {"group"}:
+        reshaping = _RESHAPING | ({"window"} if source.is_time_course else set())
+        if recipe is None and not given.keys() & reshaping:
             return source
         raise InputError("This table is already read. Give the options with its source or frame.")
     given = given if recipe is None else merged(load_recipe(recipe), given)

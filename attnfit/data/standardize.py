@@ -50,7 +50,7 @@ def standardize(raw: RawTable, options: ReadOptions, name: str, label: str | Non
     read = {"neuron": neuron, **conditions, **timing.columns, **responses}
     kept |= grouped | {header + PASSED_OVER for header in grouped}
     further = _further_columns(columns, kept, read)
-    doubts = {columns.found["time"].header: timing.doubt} if timing.doubt else {}
+    doubts = dict(timing.doubts)
     for header in () if "attention" in columns else further.keys() & set(headers) - kept:
         if doubt := doubt_about_cue(raw.origin, header, raw.cells(header)):
             doubts[header] = doubt

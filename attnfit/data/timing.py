@@ -1,6 +1,6 @@
 """Time courses: whether a `time` column holds bins or trials' timestamps, and the bins' widths."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from attnfit.data import limits
 from attnfit.data.cells import parse_numbers
 from attnfit.data.columns import Columns
-from attnfit.data.headers import Column, recognize_timing
+from attnfit.data.headers import recognize_timing
 from attnfit.data.raw import UnsaidError, quoted
 from attnfit.data.table import TIME_NOTICE
 
@@ -25,7 +25,7 @@ SECONDS_BELOW = 20
 class Timing:
     columns: dict[str, Rows]
     """`time`, `bin_ms` and `stimulus_ms`; none unless the table holds time courses."""
-    doubt: UnsaidError | None = None
+    doubts: dict[str, UnsaidError] = field(default_factory=dict)
 
 
 class _Bins:
@@ -81,62 +81,61 @@ def read_timing(
     found = offered | {n: c for n, c in columns.found.items() if recognize_timing(n)}
     if "time" not in found or not len(columns):
         return Timing({})
+    timed, header = Columns(raw, columns.found | found, columns.decimal), found["time"].header
     stated |= raw.digitized
-    if not stated and not _may_be_bins(columns, found["time"]):
+    if not (stated or _looks_like_bins(timed, neuron, conditions, free)):
         return Timing({})
-    timed = Columns(raw, columns.found | found, columns.decimal)
-    said = len(raw.notices)
-    read = {name: timed.numbers(name) for name in found}
-    time = read["time"]
-    timed.refuse(np.isnan(time), "time", "gives no time. Give the bin's centre, in ms.")
-
-    bins = None
-    if not raw.binned:
-        lengths = [read["stimulus_ms"]] if "stimulus_ms" in read else []
-        described = [*conditions.values(), *lengths]
-        some = neuron.codes < _NEURONS_JUDGED
-        bins = _Bins(time[some], neuron.codes[some], [values[some] for values in described])
-        if not (stated or _are_bins(bins, timed, free)):
-            del raw.notices[said:]
-            return Timing({})
-        bins = bins if some.all() else _Bins(time, neuron.codes, described)
+    try:
+        read = {name: timed.numbers(name) for name in found}
+        timed.refuse(np.isnan(read["time"]), "time", "gives no time. Give the bin's centre, in ms.")
+    except UnsaidError as error:
+        if stated:
+            raise
+        return Timing({}, {header: error})
     columns.found |= found
+    time, lengths = read["time"], [read["stimulus_ms"]] if "stimulus_ms" in read else []
+    bins = None if raw.binned else _Bins(time, neuron.codes, [*conditions.values(), *lengths])
     width = _widths(read, bins, neuron, columns)
     end = float((time + width / 2).max())
     shown = read.get("stimulus_ms", np.full(len(time), np.nan))
-    if "stimulus_ms" in read:
+    if lengths:
         columns.refuse(shown <= 0, "stimulus_ms", "is not how long a stimulus is on. Give ms.")
     np.copyto(shown, max(end, 1.0), where=np.isnan(shown))
+
     narrowest, widest = width.min(), width.max()
     sizes = f"{narrowest:.4g}" + (f" to {widest:.4g}" if widest > 1.001 * narrowest else "")
+    stays = "" if lengths else " It stays on, as there is no column stimulus_ms."
+    otherwise = "" if stated else f"; if these are not bins, add --keep {quoted(header)}"
     columns.note(
         f"{TIME_NOTICE} bins of {sizes} ms, centred from {time.min():g} to {time.max():g} ms after "
-        "the stimulus comes on"
-        + ("." if "stimulus_ms" in read else ". It stays on, as there is no column stimulus_ms.")
-        + " --window gives mean rates"
-        + (
-            "."
-            if stated
-            else f"; if these are not bins, add --keep {quoted(found['time'].header)}."
-        )
+        f"the stimulus comes on.{stays} --window gives mean rates{otherwise}."
     )
-    timing = {"time": time, "bin_ms": width, "stimulus_ms": shown}
     fault = _fault(columns, time, width, end, bins)
-    guess = {"columns": {"time_s": found["time"].header}} if "like seconds" in fault else {}
-    return Timing(timing, UnsaidError(fault, guess) if fault else None)
+    guess = {"columns": {"time_s": header}} if "like seconds" in fault else {}
+    timing = {"time": time, "bin_ms": width, "stimulus_ms": shown}
+    return Timing(timing, {header: UnsaidError(fault, guess)} if fault else {})
 
 
-def _may_be_bins(columns: Columns, column: Column) -> bool:
-    """Clock times, dates, minutes, and numbers that count epochs or days are not."""
-    cells = columns.raw.cells(column.header)
-    if column.unit not in ("", "ms", "s") or parse_numbers(cells.iloc[:20]).unreadable.any():
+def _looks_like_bins(
+    columns: Columns, neuron: pd.Categorical, conditions: dict[str, np.ndarray], further: list[str]
+) -> bool:
+    """Clock times, dates, minutes, and numbers that count epochs or days do not."""
+    cells, unit = columns.cells("time"), columns.found["time"].unit
+    if unit not in ("", "ms", "s") or parse_numbers(cells.iloc[:20]).unreadable.mean() > 0.5:
         return False
-    parsed = parse_numbers(cells, columns.decimal, columns.raw.decimal)
-    if not np.isfinite(time := parsed.values).all() or parsed.percent.any():
+    time = parse_numbers(cells, columns.decimal, columns.raw.decimal).values
+    # A few bad cells must not turn time courses into trials.
+    if (good := np.isfinite(time)).mean() < 0.5:
         return False
-    latest = np.abs(time).max() * (1000 if column.unit == "s" else 1)
+    if not (judged := good & (neuron.codes < _NEURONS_JUDGED)).any():
+        return False
+    time = time[judged] * (1000 if unit == "s" else 1)
+    latest = np.abs(time).max()
     numbering = latest <= SECONDS_BELOW and time.min() >= 0 and (time == np.rint(time)).all()
-    return latest <= limits.MAX_TIME_MS and not numbering
+    if latest > limits.MAX_TIME_MS or numbering:
+        return False
+    bins = _Bins(time, neuron.codes[judged], [values[judged] for values in conditions.values()])
+    return _are_bins(bins, columns, further)
 
 
 def _are_bins(bins: _Bins, columns: Columns, further: list[str]) -> bool:

@@ -182,15 +182,18 @@ def _values(
 
 def _numbers_in(headers: list[str], name: str, origin: str) -> list[str]:
     """The numbers of headers such as `25%`, `c25` and `dir_-45`."""
-    found = []
-    for header in headers:
-        if not (match := _NUMBER.fullmatch(tidy(header))):
-            raise UnsaidError(
-                f"{origin}: the header {quoted(header)} is not a value of {name}. If it holds no "
-                f"responses, add --keep {quoted(header)}; otherwise rename it, or use --recode.",
-                {"keep": [header]},
-            )
-        found.append(match)
+    matches = [_NUMBER.fullmatch(tidy(header)) for header in headers]
+    forms = [match and (match[1], match[4]) for match in matches]
+    usual = max(filter(None, forms), key=forms.count, default=())
+    # `in_25` and `away_25` differ in more than a contrast.
+    if odd := [header for header, form in zip(headers, forms, strict=True) if form != usual]:
+        raise UnsaidError(
+            f"{origin}: the header {quoted(odd[0])} is not a value of {name} like the others. If "
+            f"it holds no responses, add --keep {quoted(odd[0])}; if it gives two values, name "
+            f"both, as in --wide attention,{name}; otherwise rename it, or use --recode.",
+            {} if matches[headers.index(odd[0])] else {"keep": odd[:1]},
+        )
+    found = [match for match in matches if match]
     hyphens = all(match[1][-1:].isalpha() and match[2][0] == "-" for match in found)
     return [
         header if is_number(header) else match[2][hyphens:] + (match[3] or "")

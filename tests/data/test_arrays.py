@@ -62,7 +62,7 @@ def test_amplitudes_and_errors_beside_them():
 
 
 def test_a_bare_matrix_of_text(text_file):
-    table = read_table(text_file("x\n;1,5;2\n;3;\n"), array="rate", cells="B2:C3", **TWO)
+    table = read_table(text_file("x\n;1,5;2\n\n;3;\n"), array="rate", cells="B2:C4", **TWO)
     assert table.frame[["contrast", "rate"]].to_numpy().tolist() == [[0.1, 1.5], [0.1, 2], [1, 3]]
 
 

@@ -69,6 +69,7 @@ def test_wide_counts_and_time_courses(text_file):
     ("text", "options", "words"),
     [
         ("size,c1,depth\n1,2,3", {"wide": "contrast"}, "--keep 'depth'"),
+        ("in_25,in_50,away_25\n1,2,3", {"wide": "contrast"}, "--wide attention,contrast"),
         ("size,a,b\n1,2,3\n2,x,3", {"wide": "neuron"}, "row 3, column 'a': 'x'"),
         ("size,a,b_sem\n1,2,3", {"wide": "neuron"}, "not clear which"),
         ("size,a,a_sd\n1,2,3", {"wide": "neuron"}, "n_trials"),

@@ -104,6 +104,7 @@ def test_a_model_that_reads_time_itself_gets_the_ordinary_table(header):
     [
         (psth((0.01, 0.03, 0.05)), "look like seconds"),
         (psth((-50, -30, -10)), "before the stimulus comes on"),
+        (psth(time=[10, 30, 50, "7O", 10, 30, 50, 70]), "'7O' is not a finite number"),
         (psth(bin_ms=50), "the bins at -10 and 10 ms overlap"),
         (psth((10, 30, 35, 50, 70, 90, 110, 130, 150, 170)), "the bins at 30 and 35 ms overlap"),
         (psth(duration=0.1).rename(columns={"rate": "count"}), "overlap, being 100 ms wide"),
@@ -114,4 +115,4 @@ def test_bins_that_cannot_be_used(source, words, cli):
         read_table(source).conditions()
     source.to_csv("bins.csv", index=False)
     run = cli("data", "bins.csv")
-    assert run.code == 2 and words in run.err and "--keep 'time'" in run.err
+    assert run.code == 2 and words in run.err and "--keep" in run.err

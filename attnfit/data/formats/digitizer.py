@@ -127,7 +127,7 @@ def _project_series(text: str | bytes, origin: str) -> list[_Series]:
     try:
         datasets = project["wpd"]["dataSeries"] if "wpd" in project else project["datasetColl"]
         return [_dataset(dataset, origin) for dataset in datasets]
-    except (KeyError, TypeError, AttributeError):
+    except (KeyError, TypeError, AttributeError, OverflowError):
         raise InputError(
             f"{origin} is not a WebPlotDigitizer project: it lacks 'datasetColl' with named "
             "series of points. Save any other table as CSV."
@@ -139,7 +139,7 @@ def _dataset(dataset: dict[str, Any], origin: str) -> _Series:
     centre, tuples = centre_group(groups), {}
     for number, point in enumerate(dataset["data"]):
         alone = point.get("tuple") in (None, -1)
-        key, group = (f"alone {number}", centre) if alone else (point["tuple"], point["group"])
+        key, group = (f"alone {number}", centre) if alone else (point["tuple"], int(point["group"]))
         tuples.setdefault(key, {})[group] = _point(point)
     if any(centre not in members for members in tuples.values()):
         raise InputError(
@@ -244,7 +244,7 @@ def _conditions_in(name: str) -> dict[str, Any]:
     """What a series' own name says: `attended`, or `attention=in size=2`."""
     if stated := re.findall(r"(\w+) *= *([^\s;]+?),?(?=[\s;]|$)", name[:500]):
         return dict(stated)
-    telling = re.search(r"att|away|ignor|cued|^(in|out)$", name.strip(), re.IGNORECASE)
+    telling = re.search(r"att|away|ignor|cued|valid|^(in|out)$", name.strip(), re.IGNORECASE)
     return {"attention": name} if telling and attention_code(name) >= 0 else {}
 
 

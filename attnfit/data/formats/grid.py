@@ -157,7 +157,9 @@ def table_of_matrix(
     values = parsed.values.reshape(cells.shape)
     if not len((filled := np.nonzero(~np.isnan(values)))[0]):
         raise InputError(f"{origin} has no numbers there. Choose their block with --cells.")
-    matrix = values[tuple(slice(at.min(), at.max() + 1) for at in filled)]
+    # An empty line is spacing, but a row of NaN is a level without responses.
+    written = [any(_texts(row)) for row in rows]
+    matrix = values[written, filled[1].min() : filled[1].max() + 1]
     raw = table_of_variables({"array": matrix}, origin, options)
     raw.used.add("cells")
     return raw

@@ -80,7 +80,7 @@ def _scan(path: Path, encoding: str) -> None:
             if "\0" in chunk:
                 raise InputError(
                     f"{path} is damaged, or is in a format that attnfit does not read. Save the "
-                    "table as CSV, xlsx, MATLAB (-v7 or -v7.3) or NWB."
+                    "table as CSV or xlsx, or arrays as MATLAB, npz or HDF5."
                 )
             lines += chunk.count("\n")
             limits.check_shape(lines - 1, 1, str(path))

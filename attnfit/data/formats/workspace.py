@@ -31,7 +31,7 @@ _NESTED = "neither numbers nor text with one value for each row. Save it as a pl
 
 
 def table_of_variables(root: dict[str, Variable], origin: str, options: ReadOptions) -> RawTable:
-    if options.array or options.axes:
+    if options.array or (options.axes and "rate" not in options.axes):  # else a figure's axes
         return _table_of_array(root, origin, options)
     groups = dict(_groups("", root, 0))
     known = {name: count_known(list(group), options) for name, group in groups.items()}
