@@ -29,6 +29,7 @@ def write(folder: Path, responses: int) -> None:
     shape = (responses // (10 * TRIALS), len(CONTRASTS), len(STATES), TRIALS)
     rates = np.random.default_rng(0).poisson(12, shape) / 0.5
     np.save(folder / "npy.npy", rates)
+    np.save(folder / "nan.npy", np.where(np.arange(TRIALS) < 0.9 * TRIALS, rates, np.nan))
     savemat(folder / "mat.mat", {"rates": rates})
     with h5py.File(folder / "h5.h5", "w") as file:
         file["rates"] = rates
@@ -53,7 +54,8 @@ def peer(path: Path) -> pd.DataFrame:
     if path.suffix == ".h5":
         with h5py.File(path) as file:
             return long_frame(np.asarray(file["rates"]))
-    return long_frame(np.load(path) if path.suffix == ".npy" else loadmat(path)["rates"])
+    frame = long_frame(np.load(path) if path.suffix == ".npy" else loadmat(path)["rates"])
+    return frame.loc[frame["rate"].notna()] if path.stem == "nan" else frame
 
 
 def cost(read: Callable[[Path], Any], path: Path) -> tuple[float, float]:
@@ -74,10 +76,11 @@ def main(sizes: list[int]) -> None:
     with tempfile.TemporaryDirectory() as folder, processes:
         for size in sizes:
             processes.apply(write, (Path(folder), size))
-            for kind in ("npy", "mat", "h5", "csv"):
+            for name in ("npy.npy", "nan.npy", "mat.mat", "h5.h5", "csv.csv"):
+                kind = Path(name).stem
                 options = {} if kind == "csv" else {"axes": AXES, "levels": LEVELS}
                 ours, theirs = (
-                    processes.apply(cost, (read, Path(folder, f"{kind}.{kind}")))
+                    processes.apply(cost, (read, Path(folder, name)))
                     for read in (partial(read_table, **options), peer)
                 )
                 cells = " ".join(f"{seconds:8.3f} s {gb:4.2f} GB" for seconds, gb in (ours, theirs))

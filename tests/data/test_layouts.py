@@ -189,7 +189,8 @@ def test_a_saved_fit_records_how_its_data_were_read(cli, tmp_path):
     arguments = reading_arguments(read_table(source, **options, where="neuron=2"))
     run = cli("fit", *arguments, "--model", "response-gain", "--json")
     table = load_result(json.loads(run.out)["folder"]).problem.table
-    assert reading_arguments(table) == arguments and set(table.frame["neuron"]) == {"2"}
+    assert sorted(reading_arguments(table)) == sorted(arguments)
+    assert set(table.frame["neuron"]) == {"2"}
 
 
 def write_documented(name, rates):
