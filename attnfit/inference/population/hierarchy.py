@@ -5,6 +5,8 @@ integrate out exactly. A fit's parameters are its group's centre, plus its neuro
 one of its own if the neuron is in several groups. All is in units of the default priors' widths.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import blackjax
@@ -13,12 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.mcmc.hmc import HMCState
 from jaxtyping import Array, Float, Int
 from scipy.optimize import minimize
 
 from attnfit.compute.precision import computing_in
 from attnfit.compute.programs import program
-from attnfit.inference.posterior.diagnostics import independent_runs
+from attnfit.compute.trees import stack, take
+from attnfit.inference.posterior.diagnostics import RUNS, independent_runs
 from attnfit.inference.problem.prior import Priors
 from attnfit.progress import Progress
 
@@ -28,7 +32,8 @@ SPREAD_SCALE, WITHIN_SCALE, SPREAD_DOF = 0.5, 0.25, 4
 """Of the half-Student priors on the spreads between neurons, and between one neuron's groups."""
 CONCENTRATION = 2.0
 """Each correlation's prior is Beta(2, 2) on −1 to 1, however many parameters there are."""
-STRETCH, WARM_UP = 50, 2
+ACCEPTANCE = 0.75
+STRETCH, WARM_UP = 25, 3
 """Steps of one compiled call, and the calls that only tune the step size."""
 
 
@@ -182,7 +187,7 @@ def _stretch(
     hierarchy: Hierarchy, sites: Sites, peak: Peak, carry: Any, seed: Array, tuning: Array
 ) -> Any:
     """`STRETCH` steps of NUTS."""
-    _, adapt, _ = dual_averaging_adaptation(0.8)
+    _, adapt, _ = dual_averaging_adaptation(ACCEPTANCE)
 
     def log_density(white: Array) -> Array:
         value = hierarchy.log_density(peak.unknowns + peak.root @ white, sites)
@@ -204,33 +209,36 @@ def _stretch(
 
 
 def sample_population(
-    hierarchy: Hierarchy,
-    sites: Sites,
-    peak: Peak,
-    count: int,
-    seed: int,
-    thinning: int,
-    progress: Progress,
-) -> tuple[Population, float]:
-    """Independent chains of `count` draws each, and the share of divergent steps."""
+    hierarchy: Hierarchy, sites: Sites, peak: Peak, count: int, seed: int, progress: Progress
+) -> Iterator[tuple[Population, float]]:
+    """Independent chains, thinned to `count` draws each, and the share of divergent steps.
 
-    def chain(number: int, go_on: Any) -> tuple[Population, Any]:
-        rng = np.random.default_rng([seed, number, thinning])
-        white = 0.7 * rng.normal(size=len(peak.unknowns))
-        value, gradient, _ = _descent(hierarchy, sites, peak.unknowns + peak.root @ white)
-        state = blackjax.mcmc.hmc.HMCState(
-            white, -np.asarray(value), -np.asarray(gradient) @ peak.root
-        )
-        tuned = dual_averaging_adaptation(0.8)[0](0.1)
-        carry, kept = jax.tree.map(np.asarray, (state, tuned)), []
-        for call in range(WARM_UP - (-count * thinning // STRETCH)):
+    Each further item comes from chains that have run twice as long.
+    """
+    rngs = [np.random.default_rng([seed, number]) for number in range(RUNS)]
+    carries: list[Any] = [None] * RUNS
+    kept: list[list[Any]] = [[] for _ in range(RUNS)]
+
+    def extend(thinning: int, number: int, go_on: Callable[[], None]) -> tuple[Population, Any]:
+        rng, own = rngs[number], kept[number]
+        if carries[number] is None:
+            white = 0.7 * rng.normal(size=len(peak.unknowns))
+            value, gradient, _ = _descent(hierarchy, sites, peak.unknowns + peak.root @ white)
+            state = HMCState(white, -np.asarray(value), -np.asarray(gradient) @ peak.root)
+            tuned = dual_averaging_adaptation(ACCEPTANCE)[0](0.1)
+            carries[number] = jax.tree.map(np.asarray, (state, tuned))
+        while (len(own) - WARM_UP) * STRETCH < count * thinning:
             go_on()
-            how = rng.integers(2**32, dtype=np.uint32), np.bool_(call < WARM_UP)
-            carry, *found = jax.device_get(_stretch(hierarchy, sites, peak, carry, *how))
-            kept.append(found)
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts), *kept[WARM_UP:])
-        return jax.tree.map(lambda leaf: leaf[::thinning][:count], joined[0]), joined[1].mean()
+            how = (
+                carries[number],
+                rng.integers(2**32, dtype=np.uint32),
+                np.bool_(len(own) < WARM_UP),
+            )
+            carries[number], *found = jax.device_get(_stretch(hierarchy, sites, peak, *how))
+            own.append(found)
+        draws, divergent = stack(own[WARM_UP:], np.concatenate)
+        return take(draws, slice(0, count * thinning, thinning)), divergent.mean()
 
-    chains = independent_runs(chain, "float64", progress)
-    draws, divergent = jax.tree.map(lambda *parts: np.array(parts), *chains)
-    return draws, float(divergent.mean())
+    for thinning in (1, 2, 4, 8):
+        draws, divergent = stack(independent_runs(partial(extend, thinning), "float64", progress))
+        yield draws, float(divergent.mean())

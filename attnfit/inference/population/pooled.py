@@ -238,11 +238,10 @@ def _sample(
     hierarchy: Hierarchy, sites: Sites, peak: Peak, options: FitOptions, progress: Progress
 ) -> dict[str, Any]:
     count, found = -(-options.draws // RUNS), {}
-    for thinning in (1, 4):
-        draws, divergent = sample_population(
-            hierarchy, sites, peak, count, options.seed, thinning, progress
-        )
+    for draws, divergent in sample_population(
+        hierarchy, sites, peak, count, options.seed, progress
+    ):
         found = pooled_summary.diagnosis(draws, divergent) | {"draws": list(map(pack, draws))}
-        if found["status"] == "converged":
+        if found["status"] == "converged" or divergent > pooled_summary.MOST_DIVERGENT:
             break
     return found

@@ -13,7 +13,7 @@ from attnfit.inference.population.hierarchy import CONCENTRATION, Population
 from attnfit.inference.population.sites import Roles, Site
 from attnfit.inference.posterior.diagnostics import diagnose, verdict
 from attnfit.inference.posterior.mode import Surface
-from attnfit.inference.posterior.pieces import narrowing_note, restated
+from attnfit.inference.posterior.pieces import measured, narrowing_note, restated
 from attnfit.inference.records import Estimate, Fitted, NeuronFit
 from attnfit.inference.uncertainty.curvature import join_notes
 from attnfit.inference.uncertainty.fit_summary import wrap_angles
@@ -72,7 +72,18 @@ def pooled_result(
     spread, correlation = moments(draws)
     centres = roles.origin + roles.unit * draws.centre
     prior_sd = roles.centres.quantile((np.arange(500)[:, None] + 0.5) / 500).std(0)
-    amplitude = chart.values(site.mean.mean(0))[chart.amplitude]
+    own_rates = {
+        i: _described(site.mean[:, i], members, groups, spread.shape[:2], rng)
+        for i, declared in enumerate(plain.problem.space.declared)
+        if declared.scale == "rate" and not roles.pooled[i]
+    }
+    # An error in the pooled centres moves all of a group's own rates together.
+    following = -(site.covariance @ site.information)[..., pooled]
+    for g, group in enumerate(groups):
+        slopes = following[[fit.group == group for fit in members]].mean(0)
+        error = centres[..., g, :] - centres[..., g, :].mean((0, 1))
+        for i, (centre, _) in own_rates.items():
+            centre[..., g] += error @ slopes[i]
     population, differences, kept = {}, [], {}
     for i, name in enumerate(names):
         if roles.pooled[i]:
@@ -83,15 +94,17 @@ def pooled_result(
             left = float(middle.std() / prior_sd[k])
             about = {"pooled": True, "width_left": left, "note": narrowing_note(left)}
             about["prior"] = str(roles.centres.described()[k])
-        elif plain.problem.space.declared[i].scale == "rate":
-            centre, own_spread = _described(site.mean[:, i], members, groups, spread.shape[:2], rng)
+        elif i in own_rates:
+            centre, own_spread = own_rates[i]
             about = {"pooled": False, "note": OWN}
         else:
             continue
         remark = about["note"]
-        if chart.relative[i]:  # shown for a neuron of the usual amplitude
+        if chart.relative[i]:  # shown for a neuron of its group's usual amplitude
+            amplitude = own_rates[chart.amplitude][0]
+            amplitude = np.exp(amplitude) if chart.log[chart.amplitude] else amplitude.clip(1e-300)
             centre = centre + np.log(amplitude) if chart.log[i] else centre * amplitude
-            own_spread = own_spread * (1 if chart.log[i] else amplitude)
+            own_spread = own_spread * (1 if chart.log[i] else amplitude.mean(-1))
             remark = join_notes(remark, f"pooled as a share of {names[chart.amplitude]}")
             about |= {"relative_to": names[chart.amplitude], "note": remark}
         population[name] = _entry(centre, own_spread, bool(chart.log[i]), groups) | about
@@ -157,6 +170,7 @@ def _neurons(
         estimates.append(own)
     fits = [plain.fits[index] for index in indices]
     moved = restated(problem, indices, fits, estimates, covariances, plain.options.precision)
+    moved = measured(problem, indices, moved, plain.options.precision)
     return [
         replace(fit, aicc=None, bic=None, status="converged" if settled else "step_limit")
         if solved

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from attnfit.compute.precision import computing_in
+from attnfit.compute.trees import take
 from attnfit.inference.posterior.mode import (
     Chart,
     Gaussians,
@@ -122,24 +124,47 @@ def fit_sites(
 def _skew(
     surface: Surface, priors: Gaussians, modes: Modes, firm: Matrices, covariance: Matrices
 ) -> Point:
-    """The mean less the mode, from the slope of the log of the posterior's local volume."""
+    """The mean less the mode, to first order, from probes along the posterior's axes.
+
+    The posterior leans to where its local volume is larger, and to the inside of a curved ridge.
+    """
     count, size = modes.point.shape
     width = priors.width[:, None]
     variances, directions = np.linalg.eigh(covariance / width / width.mT)
     spreads = np.sqrt(np.maximum(variances, 1e-30))
     axes = spreads[..., None] * directions.mT * width
-    probes = modes.point[:, None] + PROBE * np.stack([axes, -axes])
+    probes = modes.point[:, None] + PROBE * np.concatenate([axes, -axes, 0 * axes[:, :1]], 1)
     probes = np.clip(probes, priors.lower[:, None], priors.upper[:, None])
-    rows = np.tile(np.repeat(np.arange(count), size), 2)
-    there = surface.at(rows, probes.reshape(-1, size))
-    information = there.information * (modes.local.slope[rows] / there.slope)[:, None, None]
-    log_volume = -np.linalg.slogdet(axes[rows] @ (information + firm[rows]) @ axes[rows].mT)[1] / 2
-    log_volume = np.where(np.isfinite(there.loss), log_volume, np.nan).reshape(2, count, size)
-    rise = np.nan_to_num(log_volume[0] - log_volume[1], posinf=0, neginf=0)
+    there, found, slopes = surface.responding(
+        np.repeat(np.arange(count), 2 * size + 1), probes.reshape(-1, size)
+    )
+
+    def sides(values: Any) -> list[Any]:
+        """At the probes ahead, at those behind, and at the mode."""
+        return np.split(values.reshape(count, -1, *values.shape[1:]), [size, 2 * size], 1)
+
+    solved = np.isfinite(there.loss)
+    slope = modes.local.slope[:, None, None]
+    information = (there.information / there.slope[:, None, None]).reshape(count, -1, size, size)
+    whitened = axes[:, None] @ (information * slope[:, None] + firm[:, None]) @ axes.mT[:, None]
+    log_volume = np.where(solved, -np.linalg.slogdet(whitened)[1].ravel() / 2, np.nan)
+    rise = np.nan_to_num(np.subtract(*sides(log_volume)[:2]), posinf=0, neginf=0)
     # A bound bends a probe from its axis.
-    apart = (probes[0] - probes[1]) / width @ directions / spreads[:, None]
-    slope = np.linalg.solve(apart.mT @ apart + 1e-3 * np.eye(size), apart.mT @ rise[..., None])
-    return apply(axes.mT, np.clip(slope[..., 0], -1, 1))
+    ahead, behind, here = sides(probes.reshape(-1, size))
+    apart = (ahead - behind) / width @ directions / spreads[:, None]
+    lean = np.linalg.solve(apart.mT @ apart + 1e-3 * np.eye(size), apart.mT @ rise[..., None])
+
+    rates = sides(np.where(solved[:, None], found.predicted, np.nan))
+    observed = take(surface.likelihood.members.data[1], (slice(None), None))
+    with computing_in():  # a user's noise model may compute in JAX
+        weights = [np.asarray(surface.objective.noise.information(r, observed)) for r in rates]
+    jacobian = (sides(found.jacobian)[2] @ sides(slopes)[2])[:, 0]
+    bend = rates[0] + rates[1] - 2 * rates[2] - (ahead + behind - 2 * here) @ jacobian.mT
+    bend = weights[2] * bend + (weights[0] - weights[1]) * (rates[0] - rates[1]) / 4
+    pull = apply(jacobian.mT, np.nansum(bend, 1)) * slope[:, 0] / (2 * PROBE**2)
+    inward = -apply(covariance, np.nan_to_num(pull))
+    inward /= np.maximum(1, np.sqrt((inward * apply(firm, inward)).sum(-1)))[:, None]
+    return apply(axes.mT, np.clip(lean[..., 0], -1, 1)) + inward
 
 
 def gaussian_sites(site: Site, roles: Roles, cavity: tuple[Point, Matrices]) -> tuple[Any, Any]:

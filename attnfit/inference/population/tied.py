@@ -192,8 +192,7 @@ def _summary(
         if problem.group is not None:
             linked = lambda a, b, i, s=table.slots: correlation[s[a, i], s[b, i]]  # noqa: E731
             differences += neuron_differences(problem, own, shared, linked)
-        by_index = measured(problem, dict(zip(table.indices, own, strict=True)), options.precision)
-        fits.append([fit.to_dict() for fit in by_index.values()])
+        fits.append([f.to_dict() for f in measured(problem, table.indices, own, options.precision)])
         both = np.stack([table.fitted, point[table.slots]], 1)
         apart += float(
             optimize(problem.objective, table.members, both, options).best.best.loss.sum()

@@ -80,6 +80,10 @@ class Surface:
         return coordinates.encode(values), slopes
 
     def at(self, rows: Rows, point: Point) -> Local:
+        return self.responding(rows, point)[0]
+
+    def responding(self, rows: Rows, point: Point) -> tuple[Local, Any, Matrices]:
+        """With the `Evaluation` in the search's coordinates, and their derivatives."""
         searched, slopes = self.searched(rows, point)
         members, tail = take(self.likelihood.members, rows), take(self.likelihood.tail, rows)
         found = evaluate_at(self.objective, members, searched, self.precision)
@@ -89,9 +93,8 @@ class Surface:
         gradient = np.where(solved[:, None], found.gradient, 0) * slope[:, None]
         curvature = np.where(solved[:, None, None], found.curvature, 0) * slope[:, None, None]
         loss = np.where(solved, tail.loss(chi2), np.inf)
-        return Local(
-            loss, -apply(slopes.mT, gradient) / 2, slopes.mT @ curvature @ slopes / 2, slope
-        )
+        score, information = -apply(slopes.mT, gradient) / 2, slopes.mT @ curvature @ slopes / 2
+        return Local(loss, score, information, slope), found, slopes
 
 
 class Gaussians(NamedTuple):

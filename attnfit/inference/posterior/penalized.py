@@ -10,6 +10,7 @@ from attnfit.inference.posterior.mode import Chart, Gaussians, Surface, find_mod
 from attnfit.inference.posterior.pieces import (
     fitted_likelihood,
     has_likelihood,
+    measured,
     narrowing_note,
     restated,
 )
@@ -63,7 +64,7 @@ def fit_with_priors(
             found[name] = _with_prior(found[name], prior, left[row, space.names.index(name)])
         estimates.append(found)
     moved = restated(problem, indices, plain, estimates, covariances, options.precision)
-    fits = list(fits)
+    moved, fits = measured(problem, indices, moved, options.precision), list(fits)
     for index, fit, settled in zip(indices, moved, modes.settled, strict=True):
         fits[index] = fit
         if not settled:

@@ -65,15 +65,18 @@ def restated(
         changed["covariance"] = np.asarray(covariances[row]).tolist()
         changed["notices"] = [n for n in fit.notices if n != EXPLANATIONS.get(fit.status)]
         moved.append(replace(fit, **changed))
-    return list(measured(problem, dict(zip(indices, moved, strict=True)), precision).values())
+    return moved
 
 
-def measured(problem: Posed, fits: Mapping[int, NeuronFit], precision: str) -> dict[int, NeuronFit]:
-    """These fits, by their neurons' indices, with the quantities of their curves."""
-    absent = replace(next(iter(fits.values())), covariance=None)
-    listed = [fits.get(index, absent) for index in range(max(fits) + 1)]
+def measured(
+    problem: Posed, indices: Sequence[int], fits: Sequence[NeuronFit], precision: str
+) -> list[NeuronFit]:
+    """These neurons' fits with the quantities of their curves, by the delta method."""
+    listed = [replace(fits[0], covariance=None)] * len(problem.neurons)
+    for index, fit in zip(indices, fits, strict=True):
+        listed[index] = fit
     add_quantities(problem, listed, precision)
-    return {index: listed[index] for index in fits}
+    return [listed[index] for index in indices]
 
 
 def narrowing_note(left: float) -> str:

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from attnfit.compute.devices import batch_size, halving
 from attnfit.compute.precision import cast, computing_in
 from attnfit.compute.trees import take
+from attnfit.data.conditions import Conditions
 from attnfit.inference.posterior import smc
 from attnfit.inference.posterior.diagnostics import RUNS, diagnose, independent_runs, verdict
 from attnfit.inference.posterior.mixture import Gaussian
@@ -29,6 +30,7 @@ from attnfit.inference.posterior.pieces import (
     pack,
     restated,
 )
+from attnfit.inference.posterior.predictive import responses_at, spaced
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed, nearest_turn
 from attnfit.inference.problem.prior import Prior, Priors
@@ -37,6 +39,7 @@ from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.inference.uncertainty.bands import point_of
 from attnfit.inference.uncertainty.curvature import join_notes
 from attnfit.inference.uncertainty.fit_summary import wrap_angles
+from attnfit.inference.uncertainty.quantities import DRAWS, drawn_quantities
 from attnfit.progress import Progress
 
 Draws = Float[np.ndarray, "runs draws free"]
@@ -132,7 +135,14 @@ def _posterior(
     covariance = np.atleast_2d(np.cov(space.encode(values).T))
     (fit,) = restated(problem, [index], [fit], [estimates], [covariance], options.precision)
 
-    evidence = found.log_evidence
+    def respond(conditions: Conditions) -> Any:
+        model, some = problem.model.specialize(conditions, space.names), spaced(values, DRAWS)
+        return responses_at(problem, model, np.vstack([shown, some]), conditions, options.precision)
+
+    fit, evidence = (
+        replace(fit, quantities=drawn_quantities(problem, index, respond)),
+        found.log_evidence,
+    )
     posterior = {
         "parameters": about,
         "draws": len(flat),
