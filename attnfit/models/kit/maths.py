@@ -38,6 +38,19 @@ def _(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, A
     return value, reduce(jnp.add, terms)
 
 
+@jax.custom_jvp
+def root(square: Array) -> Array:
+    """`power(square, 0.5)`, at a fraction of its cost."""
+    absent, safe = _guarded(square)
+    return jnp.where(absent, 0.0, jnp.sqrt(safe))
+
+
+@root.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = root(*primals)
+    return value, value / (2 * _guarded(*primals)[1]) * tangents[0]
+
+
 def circular_distance(a: ArrayLike, b: ArrayLike, period: ArrayLike) -> Float[Array, "..."]:
     """The distance round the circle, as a fraction of the period: 0 to 0.5."""
     turns = (jnp.asarray(a) - b) / period

@@ -15,13 +15,13 @@ from attnfit.models.kit import timing
 from attnfit.models.kit.base import Model, Scalar
 from attnfit.models.kit.dynamics import TAU_MS, forward_mode, integrate, solved, states_at
 from attnfit.models.kit.forward import with_forward_sensitivities
-from attnfit.models.kit.maths import circular_distance, power
+from attnfit.models.kit.maths import circular_distance, power, root
 from attnfit.models.kit.parameters import parameter, setting
 from attnfit.models.kit.relaxation import relaxing
 from attnfit.models.kit.steady_state import Equilibrium, equilibrium_near
 from attnfit.models.kit.timing import Course, Equations, Times
 from attnfit.models.kit.tuning import opposite_lobe_height, opposite_share
-from attnfit.models.microcircuit import leapfrog
+from attnfit.models.microcircuit import adjoint, leapfrog
 from attnfit.models.microcircuit.grid import (
     EDGE,
     N_FEATURES,
@@ -70,6 +70,8 @@ class Microcircuit(Model):
     """Two cortical layers with amplification, normalization, pooling and suppression."""
 
     name: ClassVar[str] = "microcircuit"
+    gain_and_baseline: ClassVar[tuple[str, str]] = ("gain", "baseline")
+    """Eq. 18 is all that they do, so the search solves for them. Subclasses must say so again."""
 
     # fmt: off
     gain: Scalar = parameter(
@@ -148,6 +150,8 @@ class Microcircuit(Model):
     )
     """The same for a time course, with the stimulus on and off."""
     unused: frozenset[str] = eqx.field(default=frozenset(), static=True, repr=False, kw_only=True)
+    by_roots: bool = eqx.field(default=False, static=True, repr=False, kw_only=True)
+    """Whether p_pool stays at 4 and p_feat at 2, so that their powers are square roots."""
 
     def inputs(self, c: Conditions) -> Inputs:
         """Eqs. 6, 7 and 15, and the connections."""
@@ -192,6 +196,9 @@ class Microcircuit(Model):
 
     def pool(self, weights: Array, rate: Array, exponent: Array | float = 1.0) -> Array:
         """Eq. 16, raised to `exponent`; `weights` are already raised to `p_pool`."""
+        if self.by_roots:  # `exponent` is then 1 or p_feat
+            squared = root(weights @ rate**4)
+            return squared if exponent is self.p_feat else root(squared)
         total = weights @ power(rate, self.p_pool)
         return (self.p_pool / 4) ** exponent * power(total, exponent / self.p_pool)
 
@@ -288,10 +295,28 @@ class Microcircuit(Model):
         @with_forward_sensitivities
         def recorded_rate(given: tuple[Microcircuit, Conditions]) -> Array:
             model, c = given
+            if model.euler_steps and model.by_roots and type(model) is Microcircuit:
+                return model._drafted(model.inputs(c), model.euler_steps)
             return model.recorded(model._run(model.inputs(c), model.readout_ms)[1])
 
         # The circuit does not depend on the output's scale, so spare it those two derivatives.
         return self._scaled(recorded_rate((self.replace(gain=1.0, baseline=0.0), conditions)))
+
+    def _drafted(self, inputs: Inputs, steps: int) -> Float[Array, " conditions"]:
+        """`layer4_target`, multiplied out for the draft's quickest form."""
+        g, total = 1 + SIGMA_L4, SIGMA_L4 + inputs.excitation
+        e = inputs.excitation / total
+        terms = adjoint.Terms(
+            direct=e**2 * inputs.spatial_gain,
+            feedback=e**2 * self.v_feedback,
+            rest=e * SIGMA_L4 / total + float(jnp.finfo(e.dtype).tiny) ** 0.4,
+            rivalry=(self.v_feat / g) ** 2,
+            surround=power(self.v_sur, self.p_sur) / g**2,
+            p_sur=self.p_sur,
+            feature_gain=inputs.feature_gain,
+        )
+        run = adjoint.Run(self.readout_ms / TAU_MS, steps, self._centre, g, SIGMA_L23)
+        return adjoint.readout(run, adjoint.Wiring(*inputs[3:]), terms)
 
     def response(self, condition: Conditions) -> Scalar:
         return self.predict(condition[None])[0]
@@ -327,7 +352,9 @@ class Microcircuit(Model):
         confined = "rf_diameter" not in varying and {"input_baseline", "input_blur"} <= unused
         rf_diameter = float(self.rf_diameter) if confined else None
         preferred = None if "preferred" in varying else float(self.preferred)
-        model = self.replace(grid=smallest_grid(conditions, rf_diameter, preferred), unused=unused)
+        usual = (self.p_pool, self.p_feat) == (4, 2) and not {"p_pool", "p_feat"} & {*varying}
+        grid = smallest_grid(conditions, rf_diameter, preferred)
+        model = self.replace(grid=grid, unused=unused, by_roots=usual)
         if conditions.time is None:
             return model
         return model.replace(course_steps=leapfrog.steps_for(conditions))
