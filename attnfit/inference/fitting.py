@@ -1,7 +1,8 @@
 """Fitting all of a problem's neurons, piece by piece."""
 
+import sys
 from functools import partial
-from importlib.metadata import version
+from importlib import metadata
 from typing import Any
 
 import attnfit
@@ -66,4 +67,9 @@ def _as_fits(saved: list[dict[str, Any]]) -> list[NeuronFit]:
 
 
 def library_versions() -> dict[str, str]:
-    return {"attnfit": attnfit.__version__} | {name: version(name) for name in LIBRARIES}
+    return {"attnfit": attnfit.__version__} | {name: _version(name) for name in LIBRARIES}
+
+
+def _version(library: str) -> str:
+    """Searching the installed packages is slow, so a loaded one is asked itself."""
+    return getattr(sys.modules.get(library), "__version__", None) or metadata.version(library)

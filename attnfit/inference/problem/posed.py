@@ -159,6 +159,11 @@ class Posed:
         model = self.model.specialize(self.conditions, self.space.names)
         return NeuronObjective(model, self.space.coordinates, self.noise)
 
+    @cached_property
+    def given_values(self) -> dict[str, float]:
+        """The model's values, read once: a call on an Equinox module is slow."""
+        return self.model.values()
+
     def conditions_of(self, index: int) -> Conditions:
         return self.conditions[self.offsets[index] : self.offsets[index + 1]]
 

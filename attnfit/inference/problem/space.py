@@ -97,7 +97,7 @@ class Space(Coordinates):
         """Like `decode`, but a value within rounding of a bound, or past it, is the bound."""
         (low, high), lower, upper = np.array(self.bounds).T, self.lower, self.upper
         slack = 1e-13 * (upper - lower)
-        value = np.where(point <= lower + slack, low, self.decode(point))
+        value = np.where(point <= lower + slack, low, self.decode(np.minimum(point, upper)))
         return np.where(point >= upper - slack, high, value)
 
     def typical(self, conditions: Conditions, rate: Any) -> tuple[Point, Point]:

@@ -16,7 +16,7 @@ from attnfit.inference.uncertainty.scatter import scatter_of
 
 
 def point_of(problem: Posed, fit: NeuronFit) -> Point:
-    return problem.space.encode([fit.values[name] for name in problem.space.names])
+    return problem.space.encode([fit.parameters[name].value for name in problem.space.names])
 
 
 def linearize(
@@ -37,7 +37,7 @@ def linearize_faced(
     """The conditions go in groups of the fitted table's size, which reuses the fit's program."""
     width = problem.width
     groups = [
-        np.resize(own[first : first + width], width)
+        own[np.minimum(np.arange(first, first + width), len(own) - 1)]
         for own in (np.flatnonzero(owner == neuron) for neuron in np.unique(owner))
         for first in range(0, len(own), width)
     ]

@@ -26,19 +26,22 @@ def covariance_from(curvature: Matrix, unit: Point, variance: float = 1.0) -> Ma
 def bound_reached(space: Space, point: Point, unit: Point) -> list[str]:
     """`lower`, `upper` or nothing, for each parameter."""
     at_lower, at_upper = point - space.lower < 1e-5 * unit, space.upper - point < 1e-5 * unit
-    return np.select([at_lower, at_upper], ["lower", "upper"], "").tolist()
+    pairs = zip(at_lower.tolist(), at_upper.tolist(), strict=True)
+    return ["lower" if low else "upper" if high else "" for low, high in pairs]
 
 
 def identifiability(names: tuple[str, ...], covariance: Matrix, unit: Point) -> list[str]:
     """For each parameter: whether it does nothing, or with which others it trades off."""
     spread = np.sqrt(np.diag(covariance))
     correlation = np.abs(covariance / np.outer(spread, spread)) - np.eye(len(names))
-    scaled = covariance / np.outer(unit, unit)
-    # Its spread if all others were known; large only if the responses ignore it.
-    alone = np.abs(np.diag(np.linalg.pinv(scaled, 0, hermitian=True))) ** -0.5
-    words = []
-    for i, row in enumerate(correlation):
-        partners = [names[j] for j in np.argsort(-row)[:3] if row[j] >= TRADE_OFF]
+    alone = spread / unit
+    if alone.max() > VAGUEST / 10:
+        # Its spread if all others were known; large only if the responses ignore it.
+        scaled = covariance / np.outer(unit, unit)
+        alone = np.abs(np.diag(np.linalg.pinv(scaled, 0, hermitian=True))) ** -0.5
+    words, closest = [], np.argsort(-correlation)[:, :3].tolist()
+    for i, row in enumerate(correlation.tolist()):
+        partners = [names[j] for j in closest[i] if row[j] >= TRADE_OFF]
         if alone[i] > VAGUEST / 10:
             words.append(NO_EFFECT)
         else:
@@ -65,10 +68,7 @@ def curvature_estimates(
     open_low, open_high = open_low | rival_low, open_high | rival_high
     # A parabola says nothing this far from its vertex.
     undetermined = (open_low & open_high) | (reach > 1.5 * unit)
-    values, lows, highs = (
-        space.values_at(np.clip(point + side * reach, space.lower, space.upper)).tolist()
-        for side in (0, -1, 1)
-    )
+    values, lows, highs = space.values_at(point + np.outer([0, -1, 1], reach)).tolist()
     bounds, remarks = (
         bound_reached(space, point, unit),
         identifiability(space.names, covariance, unit),

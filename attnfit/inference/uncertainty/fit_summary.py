@@ -66,7 +66,7 @@ def neuron_estimates(
     problem: Posed, index: int, free: Mapping[str, Estimate]
 ) -> dict[str, Estimate]:
     """`all_estimates`, with what was fixed for this neuron and why."""
-    estimates = all_estimates(problem.model, free)
+    estimates = {n: free.get(n) or Estimate(v, False) for n, v in problem.given_values.items()}
     for name in problem.undeterminable:
         estimates[name] = replace(estimates[name], note="these conditions cannot determine it")
     if problem.preferred is not None:
@@ -81,7 +81,7 @@ def without_intervals(free: Mapping[str, Estimate], why: str) -> dict[str, Estim
 
 def unfitted(problem: Posed, neuron: Neuron, status: str) -> NeuronFit:
     free = dict.fromkeys(problem.space.names, Estimate(None, True, (None, None), "not fitted"))
-    estimates = all_estimates(problem.model, free)
+    estimates = {n: free.get(n) or Estimate(v, False) for n, v in problem.given_values.items()}
     notices = [EXPLANATIONS[status]]
     return NeuronFit(
         neuron.name, status, estimates, len(neuron), notices=notices, group=neuron.group

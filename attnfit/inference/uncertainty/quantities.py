@@ -35,25 +35,25 @@ class _Measure(NamedTuple):
 def add_quantities(problem: Posed, fits: list[NeuronFit], precision: str) -> None:
     """Give each fit the quantities that its conditions bear on, with intervals."""
     designs: dict[bytes, Any] = {}  # a population's neurons mostly share one
+    rows = np.column_stack(jax.tree.leaves(problem.conditions))
     wanted: dict[int, tuple[list[_Measure], Conditions]] = {}
     for index, fit in enumerate(fits):
         if fit.covariance is not None:
-            conditions = problem.conditions_of(index)
-            key = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(conditions))
+            key = rows[problem.offsets[index] : problem.offsets[index + 1]].tobytes()
             if key not in designs:
-                measures = _measures(problem, conditions)
+                measures = _measures(problem, problem.conditions_of(index))
                 joined = measures and stack([m.conditions for m in measures], np.concatenate)
                 designs[key] = measures, joined
             if designs[key][0]:
                 wanted[index] = designs[key]
     if not wanted:
         return
-    owner = np.repeat(list(wanted), [len(joined) for _, joined in wanted.values()])
+    owner = np.repeat(list(wanted), [len(joined.period) for _, joined in wanted.values()])
     conditions = stack([joined for _, joined in wanted.values()], np.concatenate)
     rate, slopes = linearize_faced(problem, fits, conditions, owner, precision)
     first = 0
     for index, (measures, joined) in wanted.items():
-        fit, own = fits[index], slice(first, first := first + len(joined))
+        fit, own = fits[index], slice(first, first := first + len(joined.period))
         strengths, directions = np.linalg.eigh(np.array(fit.covariance))
         widening = quantile_95((fit.noise or {}).get("dof") or np.inf) / Z95
         offsets = _draws(len(strengths)) @ (directions * np.sqrt(np.abs(strengths))).T * widening
@@ -73,7 +73,9 @@ def _read(measures: list[_Measure], curves: Curves) -> dict[str, dict[str, Any]]
     quantities, first = {}, 0
     for measure in measures:
         with np.errstate(all="ignore"):
-            found = measure.read(curves[:, first : (first := first + len(measure.conditions))])
+            found = measure.read(
+                curves[:, first : (first := first + len(measure.conditions.period))]
+            )
         quantities |= {n: _summary(v, measure, n) for n, v in found.items() if np.isfinite(v[0])}
     return quantities
 
@@ -88,7 +90,7 @@ def _draws(n_free: int) -> Float[np.ndarray, "draws free"]:
 def _summary(values: Float[np.ndarray, " draws"], measure: _Measure, name: str) -> dict[str, Any]:
     ordered, tail = np.sort(values[1:]), max(int(0.025 * len(values)), 2)
     least, most = measure.limits.get(name, (-np.inf, np.inf))
-    low, high = ordered[tail - 1 : tail + 1].mean(), ordered[-tail - 1 : 1 - tail].mean()
+    low, high = (ordered[tail - 1] + ordered[tail]) / 2, (ordered[-tail - 1] + ordered[-tail]) / 2
     interval = [float(low) if low > least else None, float(high) if high < most else None]
     if np.isnan(ordered[-tail]):  # the noise could take away the curve itself
         interval = [None, None]
@@ -151,11 +153,12 @@ def _size_measure(fine: Conditions, sizes: Float[np.ndarray, " grid"]) -> _Measu
 
 def _contrast_measure(fine: Conditions, contrasts: Float[np.ndarray, " grid"]) -> _Measure:
     def read(curves: Curves) -> dict[str, np.ndarray]:
-        driven = curves[:, 1:] - curves[:, :1]
-        share = driven / np.where(driven.max(1) > 0, driven.max(1), np.nan)[:, None]
-        past, draw = np.maximum((share >= 0.5).argmax(1), 1), np.arange(len(share))
-        below, above = share[draw, past - 1], share[draw, past]
-        place = np.where(share[:, 0] >= 0.5, 0, past - (above - 0.5) / (above - below))
+        blank, shown = curves.T[0], np.ascontiguousarray(curves.T[1:])
+        top = shown.max(0)
+        level = np.where(top > blank, (top + blank) / 2, np.nan)
+        past, draw = np.maximum((shown >= level).argmax(0), 1), np.arange(len(top))
+        below, above = shown[past - 1, draw], shown[past, draw]
+        place = np.where(shown[0] >= level, 0, past - (above - level) / (above - below))
         half = np.exp(np.interp(place, np.arange(GRID), np.log(contrasts)))
         return {"half_saturating_contrast": half}
 
@@ -173,9 +176,10 @@ def _attention_measures(c: Conditions) -> list[_Measure]:
     number = int(watched.any(0).argmax())
     attended = c[np.flatnonzero(watched[:, number])]
     away = eqx.tree_at(lambda c: (c.attended, c.attention_size), attended, replace_fn=np.zeros_like)
+    halves = np.repeat(np.eye(2), len(attended), 0)
 
     def read(curves: Curves) -> dict[str, np.ndarray]:
-        with_it, without = curves.reshape(len(curves), 2, -1).sum(2).T
+        with_it, without = (curves @ halves).T
         return {"attention_modulation": (with_it - without) / (with_it + without)}
 
     note = "(in − away) / (in + away)" + (c.contrast.shape[1] > 1) * f", on stimulus {number + 1}"

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtrc, fdtrc, stdtrit
 
 from attnfit.compute.precision import computing_in
 from attnfit.data.neurons import Neuron
@@ -35,7 +34,12 @@ Z95 = 1.959963984540054
 
 def quantile_95(dof: Any) -> Any:
     """Student's. Past 10⁶ degrees of freedom, or with none, it is the normal one."""
-    return np.where((dof > 0) & (dof < 1e6), stdtrit(np.clip(dof, 1, 1e6), 0.975), Z95)
+    estimated = np.logical_and(dof > 0, dof < 1e6)
+    if not estimated.any():
+        return Z95 + 0.0 * estimated
+    from scipy.special import stdtrit  # slow to import
+
+    return np.where(estimated, stdtrit(np.maximum(dof, 1), 0.975), Z95)
 
 
 class Errors(NamedTuple):
@@ -65,7 +69,7 @@ class Scatter(NamedTuple):
     @property
     def dispersion(self) -> float:
         """The fitted variance over the loss's own."""
-        return float((self.variance * self.weight).mean())
+        return float(self.variance @ self.weight) / len(self.weight)
 
     @property
     def scale(self) -> float:
@@ -77,17 +81,18 @@ class Scatter(NamedTuple):
         return float(quantile_95(self.dof))
 
     def errors(self, curvature: Matrix, jacobian: Jacobian, unit: Point) -> Errors:
-        plain = covariance_from(curvature, unit, self.scale)
+        scale = self.scale
+        plain = covariance_from(curvature, unit, scale)
         if self.doubt is None and self.correlation is None:
             quantiles = np.full(len(unit), self.quantile)
-            return Errors(plain, quantiles, self.scale * quantiles**2)
-        pull = self._pull(jacobian @ plain)
+            return Errors(plain, quantiles, scale * quantiles**2)
+        pull = self._pull(influence := jacobian @ plain)
         pull = self.correlation.mix(pull, transposed=True) if self.correlation else pull
         vague = plain / (VAGUEST * unit)
         covariance = pull.T @ pull + vague @ vague.T
-        quantiles = quantile_95(self.dof_of(jacobian @ plain))
-        widening = np.diag(covariance) / np.diag(plain)
-        return Errors(covariance, quantiles, self.scale * widening * quantiles**2)
+        quantiles = quantile_95(self.dof_of(influence))
+        widening = covariance.diagonal() / plain.diagonal()
+        return Errors(covariance, quantiles, scale * widening * quantiles**2)
 
     def _pull(self, influence: Jacobian) -> Jacobian:
         """How far one SD of each condition's noise moves some estimates."""
@@ -118,7 +123,7 @@ class Scatter(NamedTuple):
         return variance * np.exp(self.doubt * rng.normal() + own)
 
     def chance_of(self, residual: PerCondition, n_free: int) -> float:
-        """The p of so large a misfit, or 1 if the noise came from the misfit itself."""
+        """The p of so large a misfit. It is 1 for a small one, or if the noise came from it."""
         spare = len(residual) - n_free
         if self.source not in ("given", "trials") or spare < 1:
             return 1.0
@@ -127,6 +132,10 @@ class Scatter(NamedTuple):
             spectrum = self.correlation.spectrum
             ratio /= spectrum.mean()
             spare = min(spare, spectrum.sum() ** 2 / (spectrum**2).sum())
+        if ratio < 1 + (2 / spare) ** 0.5:
+            return 1.0
+        from scipy.special import chdtrc, fdtrc  # slow to import
+
         doubt = 2 / self.dof + (0 if self.doubt is None else self.doubt.var())
         return float(fdtrc(spare, 2 / doubt, ratio) if doubt else chdtrc(spare, spare * ratio))
 
