@@ -9,13 +9,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import blackjax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from blackjax.adaptation.step_size import dual_averaging_adaptation
-from blackjax.mcmc.hmc import HMCState
+from blackjax.mcmc import hmc
 from jaxtyping import Array, Float, Int
 from scipy.optimize import minimize
 
@@ -28,11 +27,11 @@ from attnfit.progress import Progress
 
 Vector = Float[np.ndarray, " unknowns"]
 
-SPREAD_SCALE, WITHIN_SCALE, SPREAD_DOF = 0.5, 0.25, 4
-"""Of the half-Student priors on the spreads between neurons, and between one neuron's groups."""
+SPREAD_SCALE, WITHIN_SCALE = 0.5, 0.25
+"""The means of the exponential priors on the SDs over neurons, and over one neuron's groups."""
 CONCENTRATION = 2.0
 """Each correlation's prior is Beta(2, 2) on −1 to 1, however many parameters there are."""
-ACCEPTANCE = 0.75
+ACCEPTANCE, MOST_LEAPS = 0.8, 24
 STRETCH, WARM_UP = 25, 3
 """Steps of one compiled call, and the calls that only tune the step size."""
 
@@ -80,7 +79,7 @@ class Hierarchy(eqx.Module):
         """The population, and the log of its prior density over the unknowns."""
         size, priors = len(self.origin), self.priors
         edges = np.cumsum([self.groups * size, size * (size - 1) // 2])
-        odds, angles, log_spreads = jnp.split(unknowns, edges)
+        odds, angles, scores = jnp.split(unknowns, edges)
         odds = odds.reshape(self.groups, size) / self._stretch()
         own = priors.lower + (priors.upper - priors.lower) * jax.nn.sigmoid(odds)
         density = jax.nn.log_sigmoid(odds) + jax.nn.log_sigmoid(-odds)
@@ -89,24 +88,23 @@ class Hierarchy(eqx.Module):
         logged = self.log & ~priors.log
         values = jnp.where(logged, jnp.log(jnp.where(logged, values, 1)), values)
 
-        spreads = jnp.exp(log_spreads)
-        density += (log_spreads - (SPREAD_DOF + 1) / 2 * jnp.log1p(spreads**2 / SPREAD_DOF)).sum()
+        spreads = -jax.scipy.special.log_ndtr(-scores)  # exponential, if the scores are normal
+        density -= (scores**2).sum() / 2
         # An LKJ prior on the scaled inverse, unlike one on the correlations themselves, does not
         # press each of them towards 0 as parameters are added.
         rows = jnp.eye(size).at[np.tril_indices(size, -1)].set(jnp.sinh(angles))
         lengths = jnp.linalg.norm(rows, axis=1)
         density += jnp.log(jnp.cosh(angles)).sum()
         density -= (2 * CONCENTRATION + size - 1) * jnp.log(lengths).sum()
-        root = jax.scipy.linalg.solve_triangular(rows / lengths[:, None], jnp.eye(size), lower=True)
-        root *= SPREAD_SCALE * spreads[:size] / jnp.linalg.norm(root, axis=0)
+        inverse, _ = _small_inverse(rows @ rows.T)
+        scale = SPREAD_SCALE * spreads[:size] / jnp.sqrt(jnp.diag(inverse))
+        between = inverse * jnp.outer(scale, scale)
         within = WITHIN_SCALE * spreads[size:] if self.slots > 1 else jnp.zeros(size)
-        return Population((values - self.origin) / self.unit, root.T @ root, within), density
+        return Population((values - self.origin) / self.unit, between, within), density
 
     def log_density(self, unknowns: Float[Array, " unknowns"], sites: Sites) -> Float[Array, ""]:
         population, log_prior = self.unfold(unknowns)
-        covariance = stacked_covariance(population, self.slots, jnp)
-        factor = jnp.linalg.cholesky(covariance)
-        precision = jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(factor)))
+        precision, log_volume = _small_inverse(stacked_covariance(population, self.slots, jnp))
         mean = population.centre[sites.group].swapaxes(1, 2).reshape(sites.shift.shape)
         held_mean, held = jax.lax.stop_gradient((mean, precision))
         pull = sites.shift - (sites.precision * held_mean).sum(1)
@@ -117,7 +115,7 @@ class Hierarchy(eqx.Module):
         deviation = offset + held_mean - mean
         expected = -(precision * (deviation @ deviation.T + inverse.sum(-1))).sum()
         value += expected - jax.lax.stop_gradient(expected)
-        return log_prior + value / 2 - mean.shape[1] * jnp.log(jnp.diag(factor)).sum()
+        return log_prior + (value - mean.shape[1] * log_volume) / 2
 
 
 def stacked_covariance(population: Population, slots: int, xp: Any = np) -> Any:
@@ -139,6 +137,18 @@ def _inverse(matrices: Float[Array, "size size neurons"]) -> tuple[Array, Array]
 
     swept, total = jax.lax.fori_loop(0, len(matrices), sweep, (matrices, jnp.zeros(())))
     return -swept, total
+
+
+@jax.custom_jvp
+def _small_inverse(matrix: Float[Array, "size size"]) -> tuple[Array, Array]:
+    inverse, log_determinant = _inverse(matrix[..., None])
+    return inverse[..., 0], log_determinant
+
+
+@_small_inverse.defjvp
+def _small_inverse_slope(primals: Any, tangents: Any) -> Any:
+    (inverse, log_determinant), (change,) = _small_inverse(*primals), tangents
+    return (inverse, log_determinant), (-inverse @ change @ inverse, (inverse * change).sum())
 
 
 @program
@@ -186,25 +196,27 @@ def find_peak(hierarchy: Hierarchy, sites: Sites, start: Peak) -> Peak:
 def _stretch(
     hierarchy: Hierarchy, sites: Sites, peak: Peak, carry: Any, seed: Array, tuning: Array
 ) -> Any:
-    """`STRETCH` steps of NUTS."""
+    """`STRETCH` steps of Hamiltonian Monte Carlo, each about a quarter turn of the Gaussian."""
     _, adapt, _ = dual_averaging_adaptation(ACCEPTANCE)
 
     def log_density(white: Array) -> Array:
         value = hierarchy.log_density(peak.unknowns + peak.root @ white, sites)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
-    def step(carry: Any, key: Array) -> tuple[Any, Any]:
-        state, tuned = carry
+    def step(carry: Any, drawn: tuple[Array, Array]) -> tuple[Any, Any]:
+        (state, tuned), (key, length) = carry, drawn
         size = jnp.exp(jnp.where(tuning, tuned.log_step_size, tuned.log_step_size_avg))
+        size = jnp.minimum(size, 1.0)
+        leaps = jnp.minimum(jnp.ceil(length / size), MOST_LEAPS).astype(int)
         metric = jnp.ones(len(peak.unknowns))
-        kernel = blackjax.nuts.build_kernel()
-        state, info = kernel(key, state, log_density, size, metric, max_num_doublings=5)
+        state, info = hmc.build_kernel()(key, state, log_density, size, metric, leaps)  # pyright: ignore[reportArgumentType]
         adapted = adapt(tuned, info.acceptance_rate)
         tuned = jax.tree.map(lambda new, old: jnp.where(tuning, new, old), adapted, tuned)
         return (state, tuned), (peak.unknowns + peak.root @ state.position, info.is_divergent)
 
-    keys = jax.random.split(jax.random.key(seed), STRETCH)
-    carry, (unknowns, divergent) = jax.lax.scan(step, carry, keys)
+    keys = jax.random.split(jax.random.key(seed), STRETCH + 1)
+    lengths = jax.random.uniform(keys[0], (STRETCH,), minval=1.0, maxval=2.6)
+    carry, (unknowns, divergent) = jax.lax.scan(step, carry, (keys[1:], lengths))
     return carry, jax.vmap(hierarchy.unfold)(unknowns)[0], divergent
 
 
@@ -224,7 +236,7 @@ def sample_population(
         if carries[number] is None:
             white = 0.7 * rng.normal(size=len(peak.unknowns))
             value, gradient, _ = _descent(hierarchy, sites, peak.unknowns + peak.root @ white)
-            state = HMCState(white, -np.asarray(value), -np.asarray(gradient) @ peak.root)
+            state = hmc.HMCState(white, -np.asarray(value), -np.asarray(gradient) @ peak.root)
             tuned = dual_averaging_adaptation(ACCEPTANCE)[0](0.1)
             carries[number] = jax.tree.map(np.asarray, (state, tuned))
         while (len(own) - WARM_UP) * STRETCH < count * thinning:

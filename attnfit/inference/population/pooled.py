@@ -1,6 +1,6 @@
 """Fitting neurons as one population.
 
-The neurons' sites and the population's mode are updated in turn until they settle. NUTS then
+The neurons' sites and the population's mode are updated in turn until they settle. HMC then
 samples the population, and each neuron is fitted once more under all of those draws.
 """
 

@@ -19,7 +19,7 @@ from attnfit.inference.uncertainty.curvature import join_notes
 from attnfit.inference.uncertainty.fit_summary import wrap_angles
 from attnfit.inference.uncertainty.scatter import quantile_95
 
-METHOD = "Laplace's approximation for each neuron, corrected for skew; NUTS for the population"
+METHOD = "Laplace's approximation for each neuron, corrected for skew; HMC for the population"
 EXPLANATIONS = {
     "not_settled": "The population was still moving after the last round, so its values cannot be "
     "trusted. Free fewer parameters, or hold a ridge with --prior.",
