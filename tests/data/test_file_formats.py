@@ -157,6 +157,19 @@ def test_nwb_windows_and_unobserved_trials(session, refusal):
     assert "Did you mean 'onset'" in refusal(session, align="onst")
 
 
+def test_nwb_units_of_good_quality_in_valid_trials(session, tmp_path):
+    from pynwb import NWBHDF5IO
+
+    (path := tmp_path / "a.nwb").write_bytes(session.read_bytes())
+    with NWBHDF5IO(path, "a") as file:
+        recording = file.read()
+        recording.units.add_column("quality", "quality", data=["good", "noise"])
+        recording.add_invalid_time_interval(11.9, 20.0)  # the third trial only starts at its end
+        file.write(recording)
+    table = read_table(path, where="quality=good")
+    assert values(table, "neuron", "start_time", "count") == [["7", 0, 4], ["7", 20, 0]]
+
+
 def test_what_nwb_needs(session, tmp_path, monkeypatch, refusal):
     writers.save_nwb(path := tmp_path / "a.nwb", [], [{"spike_times": [1.0]}])
     assert "1 unit but no trials table" in refusal(path)
