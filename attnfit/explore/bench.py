@@ -21,6 +21,7 @@ from attnfit.report import repeat
 from attnfit.report.chart import Chart, Curve, make_chart
 from attnfit.report.curves import Stretch, conditions_along
 from attnfit.report.layout import condition_labels, lay_out
+from attnfit.report.spread import is_bounded
 from attnfit.report.tables import loss_name
 
 CURVE_POINTS, MOST_CURVE_POINTS = 24, 100
@@ -135,8 +136,10 @@ class Bench:
         if fit.loss is not None:
             for name in free:
                 self.move(name, fit.values[name])
-        remarks = [f"{n}: {fit.parameters[n].note}." for n in free if fit.parameters[n].note]
-        return " ".join([f"Fit: {fit.status.replace('_', ' ')}.", *remarks, *fit.notices])
+        verdict = [f"Fit: {fit.status.replace('_', ' ')}."]
+        if unbounded := [name for name in free if not is_bounded(fit.parameters[name].ci95)]:
+            verdict.append(f"Not bounded on both sides: {', '.join(unbounded)}.")
+        return " ".join([*verdict, *fit.notices])
 
     def command(self) -> str:
         """Does what `fit(from_here=True)` does, and saves it."""

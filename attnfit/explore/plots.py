@@ -10,8 +10,8 @@ from bokeh.plotting import figure
 
 from attnfit.report.chart import PALETTE, Chart, Trace
 
-STROKES = "solid", "dashed"
-"""Of the first model and the second."""
+# The looks of the first model and of the second.
+STROKES, POINTS = ("solid", "dashed"), ("circle", "x")
 
 
 def text(markup: str = "", **properties: Any) -> Div:
@@ -52,6 +52,7 @@ class ChartPlot:
             )
         if chart.kind == "predicted":
             plot.add_layout(Slope(gradient=1, y_intercept=0, line_color="#999999"))
+        self.marks = POINTS if chart.kind == "predicted" else STROKES
         self.models = [self._add_model(chart, number) for number in range(len(STROKES))]
         for trace in self._traces(chart) if chart.kind != "predicted" else ():
             x, colour = chart.axis.position(trace.x), PALETTE[trace.colour]
@@ -59,7 +60,8 @@ class ChartPlot:
                 plot.segment(x, trace.rate - trace.sem, x, trace.rate + trace.sem, color=colour)
             plot.scatter(x, trace.rate, color=colour, size=6 if len(x) < 25 else 4)
         entries = (
-            f'<span style="color: {PALETTE[t.colour]}">●</span>&nbsp;{html.escape(t.label)}'
+            f'<span style="display: inline-block"><span style="color: {PALETTE[t.colour]}">●'
+            f"</span> {html.escape(t.label)}</span>"
             for t in chart.legend
         )
         self.legend = text(" &emsp; ".join(entries))
@@ -70,7 +72,7 @@ class ChartPlot:
     def _add_model(self, chart: Chart, number: int) -> ColumnDataSource:
         source = ColumnDataSource({"x": [], "y": [], "colour": []}, name=f"model {number}")
         if chart.kind == "predicted":
-            self.plot.scatter(color="colour", marker=("circle", "x")[number], size=6, source=source)
+            self.plot.scatter(color="colour", marker=POINTS[number], size=6, source=source)
         else:
             line = {"line_width": 2, "line_dash": STROKES[number]}
             self.plot.multi_line("x", "y", color="colour", source=source, **line)
@@ -107,7 +109,7 @@ class LayersPlot:
     """The rates of the cells that prefer the neuron's feature, by position and time."""
 
     def __init__(self, until_ms: float, edge: int) -> None:
-        self.sources, self.plots = [], []
+        self.sources, self.scales, self.plots = [], [], []
         for name, spacing in (("Layer 4", 1), ("Layer 2/3", 2)):
             reach = edge + spacing / 2
             ranges = {"x_range": (0, until_ms), "y_range": (-reach, reach)}
@@ -117,10 +119,12 @@ class LayersPlot:
                 x=0, y=-reach, dw=until_ms, dh=2 * reach, source=source, palette="Viridis256"
             )
             image.glyph.color_mapper.update(low=0, high=1)
+            self.scales.append(image.glyph.color_mapper)
             plot.add_layout(image.construct_color_bar(width=8, padding=4), "right")
             self.sources.append(source)
             self.plots.append(plot)
 
     def show(self, layers: Sequence[np.ndarray]) -> None:
-        for source, rates in zip(self.sources, layers, strict=True):
+        for source, scale, rates in zip(self.sources, self.scales, layers, strict=True):
+            scale.high = float(np.ceil(2 * np.nan_to_num(rates).max(initial=1)) / 2)
             source.data = {"image": [np.ascontiguousarray(rates.T, np.float32)]}

@@ -13,7 +13,7 @@ from bokeh.models import Select, TabPanel, Tabs
 from attnfit.errors import InputError
 from attnfit.explore.bench import Bench, Outcome
 from attnfit.explore.controls import Controls
-from attnfit.explore.plots import STROKES, ChartPlot, LayersPlot, text
+from attnfit.explore.plots import ChartPlot, LayersPlot, text
 from attnfit.explore.subject import Subject
 from attnfit.models.microcircuit.grid import EDGE
 from attnfit.report.tables import number
@@ -63,6 +63,7 @@ class View:
             text(css_classes=["status"]),
             text(css_classes=["scores"], name="scores"),
         )
+        self.notices = text(css_classes=["notices"])
         self.body = row(stylesheets=[BODY_GRID], **WIDE)
 
     def show(self, document: Document) -> None:
@@ -71,7 +72,7 @@ class View:
         heading = text(f'<h2 style="margin: 6px 0 0">{html.escape(self.subject.title)}</h2>')
         self.menus = row(self.neuron, self.model, self.overlay, **WRAPPING)
         self._build()
-        document.add_root(column(heading, self.body, **WIDE))
+        document.add_root(column(heading, self.body, self.notices, **WIDE))
 
     def _build(self) -> None:
         """Everything that depends on the neuron and the models."""
@@ -99,6 +100,8 @@ class View:
             parts.append(column(self.condition, row(*self.layers.plots, **WRAPPING), **WIDE))
             self._draw_layers()
         self.body.children = parts
+        notices = dict.fromkeys(n for bench in self.benches for n in bench.problem.notices)
+        self.notices.text = "".join(f"<p>Note: {html.escape(notice)}</p>" for notice in notices)
         self._build_chart()
 
     def _build_chart(self) -> None:
@@ -109,7 +112,7 @@ class View:
     def _draw(self) -> None:
         self.chart.show([self.outcomes[bench].chart for bench in self.benches])
         lines = []
-        for controls, stroke in zip(self.controls, STROKES, strict=False):
+        for controls, stroke in zip(self.controls, self.chart.marks, strict=False):
             bench, found = controls.bench, self.outcomes[controls.bench]
             about = "≈" if found.rough else ""
             score = (

@@ -94,7 +94,8 @@ def test_the_microcircuits_layers_follow_its_switches(browser):
         attended = peak(page)
         changing(page, page.locator(".knob-v_fef input[type=checkbox]").last.check)
         page.wait_for_function(f"Math.max(...({SOURCE})('Layer 2/3').image[0]) < {attended}")
-        assert 0 < peak(page) < attended <= 1.01
+        expect(page.locator(".notices")).to_contain_text("williford2006 assumes")
+        assert 0 < peak(page) < attended
 
 
 def status_of(explorer, path):

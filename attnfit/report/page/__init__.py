@@ -21,6 +21,10 @@ if TYPE_CHECKING:
     from attnfit.inference.population.joint import JointFit
     from attnfit.sensitivity.analyses import Sensitivity
 
+OUTLINE = (
+    "# This was run from Python. Put in your own tables, and any other options that you gave.\n"
+)
+
 
 def write_fit_page(result: Fitted, folder: Path, x: str | None = None) -> None:
     with drawing(folder, "report.html"):
@@ -75,7 +79,7 @@ def write_comparison_page(comparison: "Ranking", folder: Path, report: Group) ->
             comparison.notices,
             methods.of_comparison(comparison),
             methods.citations(models, datasets),
-            _command(None, f"attnfit.compare({datasets}, {models}, {how})"),
+            _command(None, f"{OUTLINE}attnfit.compare({datasets}, {models}, {how})"),
         )
         write_page(page, folder)
 
@@ -98,7 +102,7 @@ def write_sensitivity_page(result: "Sensitivity", folder: Path, report: Group) -
             [*study.notices, *result.notices],
             methods.of_sensitivity(result),
             methods.citations([model], [study.table]),
-            _command(None, python),
+            _command(None, OUTLINE + python),
         )
         write_page(page, folder)
 

@@ -118,11 +118,15 @@ def of_comparison(comparison: "Ranking") -> str:
         f" Cross-validation held out whole conditions in {comparison.folds} folds, the same ones "
         "for every model."
     )
+    evidence = {
+        "laplace": " The evidence is Laplace's approximation.",
+        "sampled": " The evidence was sampled by tempered sequential Monte Carlo.",
+    }.get(comparison.evidence, "")
     return (
         "Each model was fitted to each neuron with its default free parameters, from "
         f"{_starts(comparison.options)}, under one noise model for all. Over neurons, AICc and BIC "
         "are sums and R² is a mean."
-        f"{held_out * bool(comparison.folds)} {_software(library_versions())}"
+        f"{evidence}{held_out * bool(comparison.folds)} {_software(library_versions())}"
     )
 
 
