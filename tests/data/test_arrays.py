@@ -61,6 +61,12 @@ def test_amplitudes_and_errors_beside_them():
     assert frame[[*names]].to_numpy().tolist() == [[5, 0.5, 9], [13, 2, 9]]
 
 
+def test_complex_numbers_in_matlab_73(tmp_path):
+    pairs = np.array([[(3, 4), (6, 8)], [(5, 12), (0, 1)]], [("real", float), ("imag", float)])
+    writers.save_v73(path := tmp_path / "a.mat", {"z": pairs})
+    assert read_table(path, array={"rate": "abs:z"}, **TWO).frame["rate"].tolist() == [5, 10, 13, 1]
+
+
 def test_a_bare_matrix_of_text(text_file):
     table = read_table(text_file("x\n;1,5;2\n\n;3;\n"), array="rate", cells="B2:C4", **TWO)
     assert table.frame[["contrast", "rate"]].to_numpy().tolist() == [[0.1, 1.5], [0.1, 2], [1, 3]]
