@@ -1,6 +1,6 @@
 """How a model is searched and sampled: chosen once, for a rate or a spiking model."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from attnfit.compute.devices import piece_factor
 from attnfit.inference.problem.options import FitOptions
@@ -23,7 +23,11 @@ class RateMethod:
     exact = True
     """Whether intervals, smooth curves, rankings and joint fits can be had."""
     sobol_samples, sweep_points, points_a_call = 2048, 41, 16
-    default_starts: ClassVar[dict[str, Any]] = {"starts": MOST_STARTS, "stop_early": True}
+
+    def default_starts(self, problem: Posed) -> dict[str, Any]:
+        """A limit that does not depend on a neuron's company. A solve in time costs 20 others."""
+        costly = problem.table.is_time_course and problem.model.draft() is not None
+        return {"starts": MOST_STARTS // 4 if costly else MOST_STARTS, "stop_early": True}
 
     @property
     def largest_piece(self) -> int:
@@ -61,7 +65,9 @@ class SpikingMethod:
 
     exact = False
     sobol_samples, sweep_points, points_a_call, largest_piece = 32, 5, 1, 2
-    default_starts: ClassVar[dict[str, Any]] = {"starts": 1}
+
+    def default_starts(self, problem: Posed) -> dict[str, Any]:
+        return {"starts": 1}
 
     def fit(self, problem: Posed, options: FitOptions, progress: Progress) -> list[NeuronFit]:
         from attnfit.inference.spiking_fit import fit_stochastic  # slow to import
@@ -80,7 +86,8 @@ def fit_options(problem: Posed, starts: int | None = None, **given: Any) -> FitO
     """`FitOptions`, with this problem's defaults for whatever is missing or None."""
     given = {name: value for name, value in given.items() if value is not None}
     given.setdefault("precision", problem.model.precision)
-    usual = method_for(problem.model).default_starts if starts is None else {"starts": starts}
+    method = method_for(problem.model)
+    usual = method.default_starts(problem) if starts is None else {"starts": starts}
     return FitOptions(**usual | given)
 
 

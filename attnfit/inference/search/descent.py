@@ -118,15 +118,22 @@ def descend(
     def rows(tree: Any, slot: Array) -> Any:
         return jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip"), tree)
 
+    solved = getattr(objective, "solved", ()) if optimizer is None else ()
+
+    def evaluate_one(point: Array, data: Any, lower: Array, upper: Array) -> Any:
+        if solved:
+            return objective.project(point, data, lower, upper)  # pyright: ignore[reportAttributeAccessIssue]
+        return point, objective.evaluate(point, data)
+
     @jax.jit  # traced once, though used for its shapes and in the loop
     def evaluate(slot: Array, d: Descent) -> tuple[Array, Evaluation]:
         point = jnp.clip(d.start + d.offset * d.unit, d.lower, d.upper)
-        given = point, rows(data, slot)
+        box = _choose(d.max_steps > 0, (d.lower, d.upper), (point, point))
         if lanes > 1:
-            return point, jax.vmap(objective.evaluate, (-1, 0), -1)(*given)
+            return jax.vmap(evaluate_one, (-1, 0, -1, -1), -1)(point, rows(data, slot), *box)
         # Batching a solver's loops is slow to trace and to run, even for a batch of one.
-        alone = objective.evaluate(point[:, 0], jax.tree.map(lambda leaf: leaf[0], given[1]))
-        return point, jax.tree.map(lambda leaf: leaf[..., None], alone)
+        alone = evaluate_one(point[:, 0], rows(data, slot[0]), *(side[:, 0] for side in box))
+        return jax.tree.map(lambda leaf: leaf[..., None], alone)
 
     def load(slot: Array) -> Descent:
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows(queue, slot))
@@ -145,7 +152,7 @@ def descend(
         (slot, descent, best, improved), log, logged, taken = carry
         point, tried = evaluate(slot, descent)
         lead = optimizer and leading.stepper(optimizer, objective, rows(data, slot))
-        descent, better = _advance(descent, point, tried, tolerance, lead)
+        descent, better = _advance(descent, point, tried, tolerance, lead, solved)
         lane = Touched(slot, descent, _choose(better, tried, best), improved | better)
         done = (descent.status != Status.RUNNING) & (slot < count)
         slot = jnp.where(done, lanes + logged + jnp.cumsum(done, dtype=jnp.int32) - 1, slot)
@@ -167,13 +174,20 @@ def descend(
 
 
 def _advance(
-    d: Descent, point: Array, tried: Evaluation, tolerance: Array, lead: Any
+    d: Descent,
+    point: Array,
+    tried: Evaluation,
+    tolerance: Array,
+    lead: Any,
+    solved: tuple[int, ...],
 ) -> tuple[Descent, Array]:
     """The descents after trying `point`, and where that was the best so far.
 
     A descent has converged when a full Newton step promises less than `tolerance` of the loss,
     or when its last ten steps gained less than that on average, as at a kink or on a ridge.
     """
+    is_solved = np.isin(np.arange(len(point)), solved)[:, None]
+    d = d._replace(offset=jnp.where(is_solved, (point - d.start) / d.unit, d.offset))
     gradient = tried.gradient * d.unit
     curvature = tried.curvature * d.unit[None] * d.unit[:, None]
     stiffness, steps = diagonal(curvature).sum(0), d.steps + 1
@@ -187,7 +201,7 @@ def _advance(
     lower, upper = (d.lower - d.start) / d.unit, (d.upper - d.start) / d.unit
     if lead is None:
         given = {"value": loss / scale, "curvature": curvature, "lower": lower, "upper": upper}
-        update, state = damped_newton().update(gradient, d.optimizer, d.offset, **given)
+        update, state = damped_newton(is_solved).update(gradient, d.optimizer, d.offset, **given)
     else:
         update, state = lead(d, loss, gradient * scale, curvature * scale)
 

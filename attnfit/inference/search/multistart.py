@@ -25,7 +25,8 @@ SETTLED_DAMPING = 1e-5
 """For a descent that begins at the draft's optimum, where a cautious step is wasted."""
 SAME_OPTIMUM = 1e-3
 """The share of the loss by which starts may differ that have found one optimum."""
-CONFIRMING = {8: 7, 16: 4}
+NEAR_BEST = 1.1
+CONFIRMING = {8: 8, 16: 11, 32: 8}
 """After so many starts, how many must agree on the best for a search to stop; later, 3."""
 MOST_STARTS = 64
 
@@ -131,28 +132,24 @@ def _polished(
 ) -> Optimum:
     """The exact model's verdict on the draft's optima.
 
-    It scores the best start at each. The others there keep their ratio to that one's loss.
+    It scores the best start at each one that is near the best. Every other start keeps the
+    distance that the draft gave it from its leader.
     """
     _, rough, statuses, points = drafted
     leader, scored = _leaders(rough), np.full(rough.shape, np.inf)
-    chosen = _least(rough)
-    if every_start:
-        leading = (leader == np.arange(rough.shape[1])) & np.isfinite(rough)
-        several = leading & (leading.sum(1, keepdims=True) > 1)
-        if (index := np.nonzero(several))[0].size:
-            scored[index] = exact(index[0], points[index], 0, 0.0).best.loss
-            close = scored < 1.01 * scored.min(1, keepdims=True)  # it may yet overtake the best
-            second = close & _least(np.where(_least(scored), np.inf, scored))
-            chosen = np.where(close.any(1, keepdims=True), _least(scored) | second, chosen)
-    index = np.nonzero(chosen)
-    found = exact(
-        index[0], points[index], options.steps, options.tolerance, damping=SETTLED_DAMPING
-    )
+    chosen, leading = _least(rough), leader == np.arange(rough.shape[1])
+    rivals = np.nonzero(leading & (leading.sum(1, keepdims=True) > 1))
+    if every_start and len(rivals[0]):
+        scored[rivals] = exact(rivals[0], points[rivals], 0, 0.0).best.loss
+        close = scored < 1.01 * scored.min(1, keepdims=True)  # it may yet overtake the best
+        second = close & _least(np.where(_least(scored), np.inf, scored))
+        chosen = np.where(close.any(1, keepdims=True), _least(scored) | second, chosen)
+    index, settled = np.nonzero(chosen), {"damping": SETTLED_DAMPING}
+    found = exact(index[0], points[index], options.steps, options.tolerance, **settled)
     scored[index], statuses[index], points[index] = found.best.loss, found.status, found.point
     if every_start:
         led, lead = (np.take_along_axis(losses, leader, 1) for losses in (scored, rough))
-        ratio = np.divide(rough, lead, np.ones_like(led), where=(lead > 0) & (lead < np.inf))
-        scored = np.where(np.isfinite(rough), led * ratio, scored)
+        scored = np.add(led, rough - np.nan_to_num(lead), out=scored, where=np.isfinite(rough))
     best = _best_of([(index, found)], rough.shape, options.tolerance)
     return Optimum(best, scored, statuses, points)
 
@@ -162,13 +159,14 @@ def _least(losses: Losses) -> Bool[np.ndarray, "members starts"]:
 
 
 def _leaders(losses: Losses) -> Int[np.ndarray, "members starts"]:
-    """For each start, the best of those that ended at about its loss."""
+    """For each start, the best of those that ended at about its loss; if far off, the very best."""
     leader, row = np.empty(losses.shape, int), np.arange(len(losses))
     current = losses.argmin(1)
     for start in losses.argsort(1, stable=True).T:
         apart = losses[row, start] > losses[row, current] * (1 + SAME_OPTIMUM)
         leader[row, start] = current = np.where(apart, start, current)
-    return leader
+    far = ~(losses < NEAR_BEST * losses.min(1, keepdims=True))
+    return np.where(far, losses.argmin(1, keepdims=True), leader)
 
 
 def evaluate_at(

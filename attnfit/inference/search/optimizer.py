@@ -17,6 +17,7 @@ Vector = Float[Array, "free *lanes"]
 Matrix = Float[Array, "free free *lanes"]
 
 LONGEST_STEP = 0.5
+SOLVED_DAMPING = 1e-3
 FIRST_DAMPING = 0.01
 """As a share of the largest curvature."""
 
@@ -43,17 +44,19 @@ def newton_start(params: Any, damping: float = FIRST_DAMPING) -> NewtonState:
     return NewtonState(*fields, square, zero)  # pyright: ignore[reportArgumentType]
 
 
-def damped_newton() -> Any:
+def damped_newton(solved: Any = False) -> Any:
     """Levenberg-Marquardt, which is Fisher scoring for counts.
 
     `update` takes the loss's `value` and `curvature` at `params`, and the `lower` and `upper`
     bounds. After a step that went uphill, the next update leads from the best point instead.
+    Coordinates that are `solved` for at each point follow the others, all but undamped.
     """
     import optax  # a stored program runs without it
 
     def update(updates: Any, state: Any, params: Any = None, **given: Any) -> tuple[Any, Any]:
         gradient, value, curvature = updates, given["value"], given["curvature"]
         lower, upper = given["lower"], given["upper"]
+        held = jnp.where(solved, SOLVED_DAMPING, 1).astype(params.dtype)
         first, better = jnp.isinf(state.value), value < state.value
 
         step = state.step
@@ -61,7 +64,7 @@ def damped_newton() -> Any:
         promised = -dot(step, state.gradient + modelled / 2)
         ratio = jnp.where(better & (promised > 0), (state.value - value) / promised, 0)
         factor = jnp.where(better, jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3), 3)
-        damping = state.damping * jnp.where(first, diagonal(curvature).max(0), factor)
+        damping = state.damping * jnp.where(first, (held * diagonal(curvature)).max(0), factor)
 
         # A secant update along the step. At a kink it holds back only the direction that
         # crosses it, where damping alone would stall every parameter.
@@ -77,8 +80,8 @@ def damped_newton() -> Any:
             jnp.where(better, new, old) for new, old in zip(here, state[:4], strict=True)
         )
         movable = can_move(point, gradient, lower, upper)
-        step = newton_step(gradient, curvature + stiffening, damping, movable)
-        step /= jnp.maximum(1, jnp.abs(step).max(0, keepdims=True) / LONGEST_STEP)
+        step = newton_step(gradient, curvature + stiffening, held * damping, movable)
+        step /= jnp.maximum(1, jnp.abs(held * step).max(0, keepdims=True) / LONGEST_STEP)
         target = jnp.clip(point + step, lower, upper)
         state = NewtonState(point, value, gradient, curvature, damping, stiffening, target - point)
         return target - params, state

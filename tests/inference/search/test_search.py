@@ -2,10 +2,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 from attnfit import InputError, Model, Problem, parameter
 from attnfit.inference.search import schedule
 from tests.simulated import FREE, means, population
+
+ONE = np.ones(1, int)
 
 
 class Ripple(Model):
@@ -95,3 +98,34 @@ def test_any_optax_optimizer_descends(optimizer):
 def test_what_is_no_optimizer_is_named():
     with pytest.raises(InputError, match="not an Optax optimizer"):
         Problem("contrast-gain", means(), FREE).fit(optimizer="adam")
+
+
+@pytest.mark.parametrize("bounds", [{}, {"gain": (1, 30)}, {"baseline": (0.3, 0.9)}], ids=str)
+def test_the_solved_gain_and_baseline_are_scipys_best(bounds):
+    problem = Problem("microcircuit", means(), "gain,baseline,v_in", bounds=bounds)
+    objective, members = problem.objective.draft(), problem.members([0])
+    start = problem.starts(members, 1, 0)[0]
+    found = schedule.run_jobs(objective, "float32", members, 0 * ONE, start, ONE, 1e-4)
+    point, frame = found.point[0], means()
+    moved = schedule.run_jobs(objective, "float32", members, 0 * ONE, point[None], 0 * ONE, 0)
+    assert found.best.loss == pytest.approx(moved.best.loss, 1e-4) and (moved.point == point).all()
+    shape = (found.best.predicted[0] / np.exp(point[0]) - point[1]) / (1 - point[1])
+    best = optimize.least_squares(
+        lambda x: (np.exp(x[0]) * (x[1] + (1 - x[1]) * shape) - frame.rate) / frame["sem"],
+        (members.lower[0, :2] + members.upper[0, :2]) / 2,
+        bounds=(members.lower[0, :2], members.upper[0, :2]),
+    )
+    assert found.best.loss[0] == pytest.approx(2 * best.cost, 1e-3)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("unit", [1e-12, 1e6])
+@pytest.mark.parametrize("dropped", [[], ["sem"]])
+def test_the_microcircuits_search_is_alike_in_any_unit(unit, dropped):
+    def fit(unit):
+        frame = means().assign(rate=means().rate * unit, sem=1.5 * unit).drop(columns=dropped)
+        return Problem("microcircuit", frame).fit().fits[0]
+
+    scaled, usual = fit(unit), fit(1)
+    assert scaled.converged and len(scaled.start_losses) == len(usual.start_losses)
+    np.testing.assert_allclose(np.divide(scaled.predicted, unit), usual.predicted, rtol=1e-3)
