@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 import time
 from dataclasses import dataclass
 from typing import Any
@@ -18,6 +19,11 @@ from attnfit.progress import Progress
 
 AGREEMENT = {"float64": 1e-4, "float32": 1e-3}
 """The largest difference from the CPU's predictions that passes, as a share of their peak."""
+SYSTEMS = {
+    "linux": "Linux: fits run on the CPU and on NVIDIA cards",
+    "win32": "Windows: fits run on the CPU; JAX reaches an NVIDIA card only inside WSL2",
+    "darwin": "macOS: fits run on the CPU of Apple silicon, and not on its GPU",
+}
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,11 @@ class Check:
     name: str
     passed: bool
     detail: str
+
+
+def describe_system() -> str:
+    tested = "" if sys.platform == "linux" else ". attnfit is tested on Linux only"
+    return SYSTEMS.get(sys.platform, sys.platform) + tested
 
 
 def describe_devices() -> list[dict[str, Any]]:
@@ -50,12 +61,15 @@ def nvidia_cards() -> list[str]:
 def check_gpu() -> Check:
     if jax.default_backend() != "cpu":
         return Check("GPU", True, f"JAX uses {jax.devices()[0].device_kind}")
-    if cards := nvidia_cards():
+    if (cards := nvidia_cards()) and sys.platform == "win32":
+        return Check("GPU", True, f"to use {', '.join(cards)}, install attnfit inside WSL2")
+    if cards:
         return Check(
             "GPU",
             False,
             f"The driver lists {', '.join(cards)}, which JAX cannot see. In the project's folder, "
-            'run `pip install ".[cuda]"`; and unset JAX_PLATFORMS and CUDA_VISIBLE_DEVICES.',
+            'run `pip install ".[cuda]"`, or ".[cuda12]" for a driver older than 580; and unset '
+            "JAX_PLATFORMS and CUDA_VISIBLE_DEVICES.",
         )
     return Check("GPU", True, "no NVIDIA card was found, so fits run on the CPU")
 

@@ -2,9 +2,11 @@ import errno
 import io
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from attnfit.api import machine_check
 from attnfit.compute import allowance
 from tests.simulated import means
 
@@ -64,3 +66,10 @@ def test_a_jobs_limits_count_and_not_the_hosts(monkeypatch, tmp_path, files):
     monkeypatch.setattr(allowance, "GROUPS", tmp_path)
     monkeypatch.setattr(allowance, "_groups", allowance._groups.__wrapped__)
     assert (allowance.usable_bytes(), allowance.usable_cores.__wrapped__()) == (3000, 1)
+
+
+def test_on_windows_a_card_that_jax_cannot_use_leads_to_wsl(monkeypatch):
+    monkeypatch.setattr(machine_check, "nvidia_cards", lambda: ["GPU 0: a card"])
+    monkeypatch.setattr("jax.default_backend", lambda: "cpu")
+    monkeypatch.setattr(machine_check, "sys", SimpleNamespace(platform="win32"))
+    assert "WSL2" in machine_check.check_gpu().detail and "WSL2" in machine_check.describe_system()

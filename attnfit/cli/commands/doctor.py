@@ -11,7 +11,9 @@ def command(
     speed: Annotated[
         bool, typer.Option("--speed", help="Also time a population's fit on the GPU and the CPU.")
     ] = False,
-    neurons: Annotated[int, typer.Option(min=1, help="Simulated neurons for --speed.")] = 64,
+    neurons: Annotated[
+        int, typer.Option(min=1, max=100_000, help="Simulated neurons for --speed.")
+    ] = 64,
     json: options.Json = False,
     device: options.Device = "auto",
 ) -> None:
@@ -30,10 +32,12 @@ def command(
     versions = library_versions()
     if json:
         found = {"versions": versions, "devices": devices, "precision": precision}
+        found["system"] = machine_check.describe_system()
         console.show_json(found | {"checks": [vars(check) for check in checks], "speed": timings})
     else:
         console.show(
             ", ".join(f"{name} {version}" for name, version in versions.items()),
+            machine_check.describe_system(),
             *(
                 f"Device: {d['name']} ({d['kind']}), {d['free_bytes'] / 1e9:.1f} GB free"
                 for d in devices
