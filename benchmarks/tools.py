@@ -1,5 +1,6 @@
 """What the benchmarks of rate models share: timing, and simulated populations."""
 
+import json
 import os
 import subprocess
 import sys
@@ -26,7 +27,8 @@ class Cost(NamedTuple):
 
 def run_python(arguments: Sequence[object], cache: Path) -> Cost:
     """The cost of a fresh process, imports included; an empty `cache` makes it compile."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION")}
+    inherited = ("JAX_COMPILATION", "PYTHONDONTWRITEBYTECODE")  # an installed package has bytecode
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(inherited)}
     environment["ATTNFIT_CACHE"] = str(cache)
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         began = time.perf_counter()
@@ -39,6 +41,17 @@ def run_python(arguments: Sequence[object], cache: Path) -> Cost:
             raise RuntimeError(f"{command} failed:\n{errors.read()}")
         megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
         return Cost(usage.ru_utime + usage.ru_stime, wall, megabytes, output.read())
+
+
+def write_starts(problem: Any, counts: Sequence[int], drawn: int, folder: Path) -> Path:
+    """For a peer: the bounds, and as many of the `drawn` starts as each neuron's search took."""
+    members, space = problem.members(range(len(counts))), problem.space
+    starts = problem.starts(members, drawn, 0)
+    posed = {key: getattr(members, key)[0].tolist() for key in ("lower", "upper", "unit")}
+    posed["starts"] = [own[:count].tolist() for own, count in zip(starts, counts, strict=True)]
+    file = folder / "starts.json"
+    file.write_text(json.dumps(posed | {"names": space.names, "log": space.log}))
+    return file
 
 
 def cpu_seconds(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -57,7 +70,7 @@ def simulated_population(
 ) -> pd.DataFrame:
     """A simulated neuron for each truth, from `trials` one-second trials of each condition.
 
-    Counts are Poisson totals; means have Gaussian noise of the same size, with a known SEM.
+    Trials are Poisson counts. They come as totals, or as means with the SEM that they give.
     """
     from attnfit import read_table, simulate
 
@@ -70,8 +83,8 @@ def simulated_population(
     frame = frame.assign(neuron=[f"simulated {i // len(design)}" for i in range(len(frame))])
     if counts:
         return frame.assign(count=rng.poisson(mean * trials), duration=trials)
-    sem = np.sqrt(np.maximum(mean, 1) / trials)
-    return frame.assign(rate=rng.normal(mean, sem), sem=sem)
+    each = rng.poisson(mean, (trials, len(mean)))
+    return frame.assign(rate=each.mean(0), sem=each.std(0, ddof=1) / trials**0.5)
 
 
 def varied(centre: dict[str, float], count: int, seed: int = 0) -> list[dict[str, float]]:
