@@ -115,6 +115,7 @@ def coverage(method: str, frame: pd.DataFrame) -> tuple[dict[str, float], float]
 
 def rows(method: str, count: int) -> Iterator[str]:
     """Means with `sem` and `n_trials` give the rates' fits, so only the default repeats them."""
+    yield "| Method | Noise | Given as | 3 trials | 5 | 20 | Misfit notices |"
     for noise in NOISES:
         for form in FORMS if method == "curvature" else ("rates", "counts"):
             if (noise, form) == ("equal variance", "counts"):
@@ -126,7 +127,6 @@ def rows(method: str, count: int) -> Iterator[str]:
 
 
 def main(count: str = "1000", *methods: str) -> None:
-    print("| Method | Noise | Given as | 3 trials | 5 | 20 | Misfit notices |")
     for method in methods or ("curvature", "profile", "bootstrap", "time"):
         for row in time_rows(int(count)) if method == "time" else rows(method, int(count)):
             print(row, flush=True)

@@ -61,17 +61,26 @@ def learn_law(
     level = np.log(np.hypot((mean + shift) / floor, 1))
     centre = float(dof @ level / total)
 
-    # Sample variances are gamma-distributed, so at each power the best scale has a closed form.
     weighted = dof * variance / total
-    scales = np.exp(-POWERS[:, None] * (level - centre)) @ weighted
-    log_chance = -total / 2 * np.log(scales) - ((POWERS - POWER_PRIOR[0]) / POWER_PRIOR[1]) ** 2 / 2
-    chance = np.exp(log_chance - log_chance.max())
-    chance /= chance.sum()
-    power = float(chance @ POWERS)
-    power_sd = float(np.sqrt(chance @ (POWERS - power) ** 2))
+    power, power_sd = _power_among(POWERS, level - centre, weighted, total)
+    if power_sd < 0.08:  # finer than the grid can tell
+        power, power_sd = _power_among(power + (POWERS - 1) / 8, level - centre, weighted, total)
     scale = float(np.exp(-power * level) @ weighted)
     departures = _departures(variance / (scale * np.exp(power * level)), dof)
     return VarianceLaw(scale, power, shift, floor, total, power_sd, centre, *departures)
+
+
+def _power_among(
+    powers: Float[np.ndarray, " grid"], level: PerCondition, weighted: PerCondition, dof: float
+) -> tuple[float, float]:
+    """The power's posterior mean and SD, given log levels and the variances' shares."""
+    # Sample variances are gamma-distributed, so at each power the best scale has a closed form.
+    scales = np.exp(-powers[:, None] * level) @ weighted
+    log_chance = -dof / 2 * np.log(scales) - ((powers - POWER_PRIOR[0]) / POWER_PRIOR[1]) ** 2 / 2
+    chance = np.exp(log_chance - log_chance.max())
+    chance /= chance.sum()
+    mean = float(chance @ powers)
+    return mean, float(np.sqrt(chance @ (powers - mean) ** 2))
 
 
 def _departures(ratio: PerCondition, dof: PerCondition) -> tuple[PerCondition, PerCondition]:

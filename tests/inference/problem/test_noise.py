@@ -15,12 +15,14 @@ def fit(frame, **posed):
     return Problem("contrast-gain", frame, FREE, **posed).fit().fits[0]
 
 
-@pytest.mark.parametrize("power", [0, 1, 1.7])
+@pytest.mark.parametrize("power", [0, 1, 1.74])
 def test_the_variance_law_is_recovered(power):
     mean, n = np.geomspace(5, 80, 30), np.full(30, 200.0)
     trials = np.random.default_rng(0).normal(mean, np.sqrt(3 * (mean / 20) ** power), (200, 30))
     law = learn_law(trials.mean(0), trials.var(0, ddof=1), n, n)
     assert abs(law.power - power) < 3 * law.power_sd < 0.1 and (law.factors == 1).all()
+    slope_error = (2 / 199 / 30) ** 0.5 / np.log(mean).std()
+    assert law.power_sd == pytest.approx(slope_error, rel=0.1)
     assert law.at(np.array([20.0])) == pytest.approx(3, rel=0.06)
 
 
