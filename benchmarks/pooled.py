@@ -4,8 +4,6 @@ python -m benchmarks.pooled recovery [POPULATIONS]     100 neurons, against sepa
 python -m benchmarks.pooled coverage [POPULATIONS]     of the 95% intervals, with 2 × 25 neurons
 python -m benchmarks.pooled scaling MODEL NEURONS...   time and memory of the whole command
 python -m benchmarks.pooled held-out FILE MODEL [ALSO_FREE]
-
-The check against full sampling is in tests/inference/population/test_pooled.py.
 """
 
 import sys
@@ -46,14 +44,16 @@ def coverage(populations: str = "200", neurons: int = 50) -> None:
     """β is higher in the second group, and its correlation with α lies anywhere in ±0.9."""
     from attnfit import Problem
 
-    covered, statuses = Counter(), Counter()
+    covered, statuses, fixed = Counter(), Counter(), {name: CENTRES[name] for name in ("n", "s")}
+    free = [name for name in CENTRES if name not in fixed]
     for seed in range(int(populations)):
-        rng = np.random.default_rng(1000 + seed)
-        truth = draw_neurons(rng, neurons, correlation := rng.uniform(-0.9, 0.9))
+        rng = np.random.default_rng(2000 + seed)
+        truth = draw_neurons(rng, neurons, correlation := rng.uniform(-0.9, 0.9), free)
         truth["beta"][neurons // 2 :] *= DRUG_EFFECT
         frame = recording(rng, truth)
         frame["area"] = np.repeat(["a", "b"], len(frame) // 2)
-        result: Any = Problem("lee-maunsell", frame, group="area").fit(2, pooled=True, draws=400)
+        problem = Problem("lee-maunsell", frame, free, fixed, group="area")
+        result: Any = problem.fit(2, pooled=True, draws=400)
         centres = CENTRES | {"beta": CENTRES["beta"] * DRUG_EFFECT**0.5}
         checks = {n: (centres[n], own["centre_ci95"]) for n, own in result.population.items()}
         for row in result.differences:

@@ -29,8 +29,8 @@ Vector = Float[np.ndarray, " unknowns"]
 
 SPREAD_SCALE, WITHIN_SCALE = 0.5, 0.25
 """The means of the exponential priors on the SDs over neurons, and over one neuron's groups."""
-CONCENTRATION = 2.0
-"""Each correlation's prior is Beta(2, 2) on −1 to 1, however many parameters there are."""
+CONCENTRATION = 1.0
+"""Each correlation's prior is then uniform, however many parameters there are."""
 ACCEPTANCE, MOST_LEAPS = 0.8, 24
 STRETCH, WARM_UP = 25, 3
 """Steps of one compiled call, and the calls that only tune the step size."""
@@ -196,7 +196,7 @@ def find_peak(hierarchy: Hierarchy, sites: Sites, start: Peak) -> Peak:
 def _stretch(
     hierarchy: Hierarchy, sites: Sites, peak: Peak, carry: Any, seed: Array, tuning: Array
 ) -> Any:
-    """`STRETCH` steps of Hamiltonian Monte Carlo, each about a quarter turn of the Gaussian."""
+    """`STRETCH` steps of Hamiltonian Monte Carlo, along paths of random length."""
     _, adapt, _ = dual_averaging_adaptation(ACCEPTANCE)
 
     def log_density(white: Array) -> Array:
@@ -215,7 +215,7 @@ def _stretch(
         return (state, tuned), (peak.unknowns + peak.root @ state.position, info.is_divergent)
 
     keys = jax.random.split(jax.random.key(seed), STRETCH + 1)
-    lengths = jax.random.uniform(keys[0], (STRETCH,), minval=1.0, maxval=2.6)
+    lengths = jax.random.uniform(keys[0], (STRETCH,), minval=1.0, maxval=4.0)
     carry, (unknowns, divergent) = jax.lax.scan(step, carry, (keys[1:], lengths))
     return carry, jax.vmap(hierarchy.unfold)(unknowns)[0], divergent
 

@@ -1,0 +1,197 @@
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg, stats
+
+from attnfit import Compute, InputError, Problem, load_result, simulate
+from attnfit.inference.population import pooled
+from attnfit.inference.population.hierarchy import Hierarchy, Sites
+from attnfit.inference.problem.prior import Priors
+from tests.simulated import means, population
+
+NEURONS = 16
+
+
+def recording(unit=None):
+    """Each neuron under a drug that raises its attention gain by 30%, and without."""
+    rng, frames, gains = np.random.default_rng(0), [], []
+    for i in range(NEURONS):
+        gain, c50, r_max = rng.lognormal(np.log([1.6, 0.15, 40]), [0.25, 0.3, 0.3])
+        for g, effect in enumerate((1, 1.3)):
+            frame = means(2 * i + g, 4.0, attention_gain=gain * effect, c50=c50, r_max=r_max)
+            frame[["rate", "sem"]] *= 1 if unit is None else unit[i]
+            frames.append(frame.assign(neuron=f"simulated {i}", drug=g))
+            gains.append(gain * effect)
+    return pd.concat(frames), np.array(gains)
+
+
+def fit(frame, **options):
+    return Problem("contrast-gain", frame, group="drug").fit(4, pooled=True, draws=400, **options)
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fit(recording()[0])
+
+
+def test_pooling_finds_the_centre_and_the_drugs_effect_and_helps_each_neuron(result):
+    gains, own = recording()[1], result.population["attention_gain"]
+    assert result.pooling["status"] == "converged" and all(f.converged for f in result.fits)
+    assert own["centre"] == pytest.approx(stats.gmean(gains), rel=0.06)
+    assert own["spread_ci95"][0] < np.log(gains[::2]).std(ddof=1) < own["spread_ci95"][1]
+    ratios = {row["parameter"]: row["ratio_ci95"] for row in result.differences}
+    assert 1.1 < ratios["attention_gain"][0] < 1.3 < ratios["attention_gain"][1] < 1.5
+    others = [row["ci95"] for row in result.differences if row["parameter"] != "attention_gain"]
+    assert len(others) == 4 and all(low < 0 < high for low, high in others)
+    values = [f.values["attention_gain"] for f in result.fits]
+    both = np.array([values, result.pooling["separate"]["attention_gain"]])
+    together, apart = (np.log(both / gains) ** 2).mean(1) ** 0.5
+    assert together < 0.8 * apart
+
+
+def test_each_neuron_may_have_its_own_unit(result):
+    unit = 10.0 ** np.linspace(-12, 6, NEURONS)
+    scaled = fit(recording(unit)[0])
+    for name, factor in (("r_max", unit.repeat(2)), ("c50", 1)):
+        now, before = (np.array([f.values[name] for f in r.fits]) for r in (scaled, result))
+        np.testing.assert_allclose(now / factor, before, rtol=0.02)
+
+
+def test_a_prior_holds_the_centre():
+    own = fit(recording()[0], prior={"n": "uniform(2.5,3)"}).population["n"]
+    assert 2.5 <= own["centre_ci95"][0] < own["centre_ci95"][1] <= 3
+
+
+def test_a_stopped_fit_resumes_with_the_same_result(result, tmp_path, monkeypatch):
+    honest, calls = pooled.fit_sites, []
+
+    def stopping(*arguments):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return honest(*arguments)
+
+    monkeypatch.setattr(pooled, "fit_sites", stopping)
+    with pytest.raises(KeyboardInterrupt):
+        fit(recording()[0], compute=Compute(resume=tmp_path))
+    resumed = fit(recording()[0], compute=Compute(resume=tmp_path))
+    assert resumed.population == result.population and len(calls) == result.pooling["rounds"] + 2
+
+
+def test_rounds_that_do_not_settle_are_a_status(monkeypatch):
+    monkeypatch.setattr(pooled, "MOST_ROUNDS", 2)
+    failed = fit(recording()[0])
+    assert failed.pooling["status"] == "not_settled" and not any(f.converged for f in failed.fits)
+
+
+def test_a_pooled_fit_is_saved_and_opened(result, tmp_path):
+    arviz = pytest.importorskip("arviz")
+    from attnfit.report.saving import write_result
+
+    write_result(result, tmp_path, book_neurons=0)
+    saved = json.loads((tmp_path / "result.json").read_text())["population"]["c50"]
+    assert {"centre", "centre_ci95", "spread", "spread_ci95"} <= saved.keys()
+    draws = arviz.from_netcdf(tmp_path / "posterior.nc").posterior
+    assert float(draws["c50_centre"].sel(group="1").median()) == pytest.approx(
+        saved["groups"]["1"]["centre"], rel=1e-3
+    )
+    opened = load_result(tmp_path)
+    assert opened.population == result.population and opened.fits == result.fits
+    assert (tmp_path / "population.png").exists() and "Population of 16 neurons" in repr(opened)
+
+
+def test_the_neurons_integrate_out_as_gaussians_do(float64):
+    rng, ones = np.random.default_rng(0), np.ones(2)
+    priors = Priors(ones < 0, ones < 0, 0 * ones, ones, -9 * ones, 9 * ones)
+    hierarchy = Hierarchy(priors, ones < 0, 0 * ones, ones, groups=2, slots=2)
+    errors = [linalg.block_diag(*stats.wishart(4, np.eye(2)).rvs(2, rng)) for _ in range(3)]
+    estimates, precision = rng.normal(size=(3, 4)), np.linalg.inv(errors)
+    shift = np.einsum("nij,nj->in", precision, estimates)
+    sites = Sites(precision.transpose(1, 2, 0), shift, np.array([[0] * 3, [1] * 3]))
+    unfold = jax.jit(lambda unknowns: hierarchy.unfold(unknowns))
+    ours = jax.jit(jax.value_and_grad(hierarchy.log_density))
+
+    def exact(unknowns):
+        (centre, between, within), log_prior = jax.device_get(unfold(unknowns))
+        spread = np.kron(np.ones((2, 2)), between) + np.kron(np.eye(2), np.diag(within**2))
+        each = [stats.multivariate_normal(centre.ravel(), spread + error) for error in errors]
+        return log_prior + sum(d.logpdf(x) for d, x in zip(each, estimates, strict=True))
+
+    a, b = rng.normal(size=(2, 9))
+    assert ours(a, sites)[0] - ours(b, sites)[0] == pytest.approx(exact(a) - exact(b))
+    slopes = [(exact(a + step) - exact(a - step)) / 2e-5 for step in 1e-5 * np.eye(9)]
+    np.testing.assert_allclose(ours(a, sites)[1], slopes, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("posed", "message"),
+    [
+        ({"data": population(3)}, "Too few neurons to pool"),
+        ({"data": population(5), "free": "r_max"}, "nothing to pool"),
+        (
+            {
+                "data": population(5).assign(area=lambda f: f.neuron == "simulated 0"),
+                "group": "area",
+            },
+            "a group needs 2",
+        ),
+    ],
+)
+def test_what_cannot_be_pooled_is_refused(posed, message):
+    with pytest.raises(InputError, match=message):
+        Problem("contrast-gain", **posed).fit(pooled=True)
+
+
+@pytest.mark.full
+def test_preferred_directions_stay_each_neurons_own():
+    rng, design = np.random.default_rng(0), pd.DataFrame({"direction": np.arange(0, 360, 30)})
+    preferred, frames = [0, 2, 4, 6, 8, 10, 355, 180], []
+    for angle in preferred:
+        rate = rng.normal(simulate("contrast-gain", design, {"preferred": angle}), 5)
+        frames.append(design.assign(neuron=angle, rate=rate, sem=5))
+    found = Problem("contrast-gain", pd.concat(frames)).fit(pooled=True, draws=400)
+    off = (np.array([f.values["preferred"] for f in found.fits]) - preferred + 180) % 360 - 180
+    assert "preferred" not in found.population and np.abs(off).max() < 6
+    assert found.population["kappa"]["centre"] == pytest.approx(2, rel=0.15)
+
+
+@pytest.mark.full
+def test_time_courses_are_pooled():
+    rng, frames = np.random.default_rng(0), []
+    design = pd.DataFrame(
+        {"time": np.tile(np.arange(5, 200, 10), 2), "attention": np.repeat([0, 1], 20)}
+    )
+    for i, latency in enumerate(latencies := rng.normal(60, 8, 8)):
+        rate = rng.normal(simulate("response-gain", design, {"latency_ms": latency}), 8)
+        frames.append(design.assign(neuron=i, rate=rate, sem=8))
+    free = "r_max,attention_gain,latency_ms,tau_ms"
+    own = (
+        Problem("response-gain", pd.concat(frames), free).fit(pooled=True).population["latency_ms"]
+    )
+    assert own["centre"] == pytest.approx(latencies.mean(), abs=2)
+
+
+@pytest.mark.full
+def test_a_cluster_gives_the_same_population_and_posterior(result):
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    alone = Problem("contrast-gain", means())
+    with LocalCluster(host="127.0.0.1", **options) as local, Client(local) as client:
+        there = fit(recording()[0], compute=Compute(client=client))
+        sampled = alone.fit(4, intervals="posterior", compute=Compute(client=client))
+    assert there.population["c50"]["centre"] == pytest.approx(
+        result.population["c50"]["centre"], rel=0.02
+    )
+    np.testing.assert_allclose(sampled.draws, alone.fit(4, intervals="posterior").draws, rtol=1e-6)
+
+
+@pytest.mark.full
+def test_the_approximation_agrees_with_full_sampling():
+    from benchmarks.pooled_full import compare_with_nuts
+
+    for shift, width in compare_with_nuts().values():
+        assert abs(shift) < 0.5 and 0.75 < width < 1.33
