@@ -25,10 +25,10 @@ PRIORS = {
 def speed(steps: str = "4000") -> None:
     """The main job. emcee gets the same priors, the NumPy draft, and a start at the mode."""
     import emcee
-    from benchmarks.peer_microcircuit import rates
 
     from attnfit import Problem
     from attnfit.inference.posterior.predictive import priors_of
+    from benchmarks.peer_microcircuit import rates
 
     problem = Problem("microcircuit", "williford2006")
     problem.fit(intervals="posterior", draws=2000, seed=1)  # compiles

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import bdtr
 
 from attnfit.inference.problem.posed import Posed, nearest_turn
 from attnfit.inference.records import Fitted, Interval, NeuronFit
@@ -165,6 +164,8 @@ def median_differences(problem: Posed, fits: Sequence[NeuronFit], rows: Sequence
 
 def _median(values: Any) -> Bracket:
     """With the sign test's interval, which no outlying fit can move."""
+    from scipy.special import bdtr  # slow to import
+
     ordered = np.sort(values)
     outside = int((bdtr(np.arange(len(ordered)), len(ordered), 0.5) <= 0.025).sum())
     return float(np.median(ordered)), float(ordered[outside - 1]), float(ordered[-outside])
