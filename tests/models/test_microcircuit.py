@@ -101,12 +101,14 @@ def test_both_layers_follow_the_numpy_model(float64):
     np.testing.assert_allclose(recorded, layers.layer23[:, :, 10, 0], atol=1e-3)
 
 
-def test_surround_parameters_are_recovered_from_simulated_size_tuning():
+def test_surround_parameters_are_recovered_from_simulated_discs_and_annuli():
+    sizes, holes = [0.2, 0.5, 0.9, 1.3, 1.9, 2.6, 4, 7], [0.3, 0.7, 1.2, 2]
     design = {
-        "size": np.tile([0.2, 0.5, 0.9, 1.3, 1.9, 2.6, 4, 7], 2),
-        "contrast": np.repeat([0.2, 1], 8),
+        "size": np.tile(sizes + [7] * 4, 2),
+        "inner_size": np.tile([0] * 8 + holes, 2),
+        "contrast": np.repeat([0.2, 1], 12),
     }
-    truth = {"v_sur": 0.8, "p_sur": 2.0, "gain": 40}
+    truth = {"v_sur": 0.8, "p_sur": 2.0, "gain": 40, "input_blur": 1.7, "rf_diameter": 1.2}
     rate = numpy_microcircuit.predict(truth, read_table(design).conditions(), 1e-6)
     exact, noisy = (
         Problem("microcircuit", design | {"rate": r, "sem": 0.1}, list(truth)).fit(8).fits[0]
@@ -117,3 +119,33 @@ def test_surround_parameters_are_recovered_from_simulated_size_tuning():
         assert exact.values[name] == pytest.approx(value, rel=0.002)
         low, high = noisy.parameters[name].ci95
         assert low < value < high and high - low < 0.15 * value
+
+
+def test_the_narrowest_input_field_leaves_no_steps_in_a_size_curve():
+    def roughness(blur):
+        curve = simulate("microcircuit", {"size": np.linspace(1.5, 5.5, 60)}, {"input_blur": blur})
+        slope = np.diff(curve)
+        return np.abs(np.diff(slope)).sum() / np.abs(slope).max()
+
+    # A slope that rises and falls once changes by at most twice its peak.
+    assert roughness(Microcircuit.parameters()["input_blur"].bounds[0]) < 2.5 < 8 < roughness(0)
+
+
+def test_a_stimulus_past_the_grid_gets_a_notice():
+    inside, past = (read_table({"size": [1, size]}).conditions() for size in (8, 8.5))
+    assert Microcircuit().notices(inside) == Microcircuit(rf_diameter=2).notices(past) == []
+    assert "past the microcircuit's grid" in Microcircuit().notices(past)[0]
+
+
+def test_an_annulus_is_named_to_a_model_without_space():
+    assert any("cannot express" in n and "inner_size" in n for n in Problem("contrast-gain", "cavanaugh2002", "r_max").notices)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(
+    ("dataset", "r2"), [("schwabe2010", 0.93), ("cavanaugh2002", 0.95), ("carandini2004", 0.9)]
+)
+def test_five_seeds_agree_on_each_recorded_surround(dataset, r2):
+    fits = [Problem("microcircuit", dataset).fit(seed=seed).fits[0] for seed in range(5)]
+    assert min(fit.r2 for fit in fits) > r2
+    assert max(fit.loss for fit in fits) < 1.01 * min(fit.loss for fit in fits)

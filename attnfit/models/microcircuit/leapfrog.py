@@ -57,7 +57,7 @@ def steps_for(conditions: Conditions) -> tuple[int, int]:
     end = np.max(np.asarray(conditions.time) + np.asarray(conditions.bin_ms) / 2)
     on = np.minimum(end if conditions.stimulus_ms is None else conditions.stimulus_ms, end)
     longest = np.maximum([np.max(on), end - np.min(on)], 0)
-    on_steps, off_steps = np.maximum(np.ceil([2.2, 1.6] * np.sqrt(longest)), 1)
+    on_steps, off_steps = np.maximum(np.ceil([1.5, 1.3] * np.sqrt(longest)), 1)
     return int(on_steps), int(off_steps)
 
 

@@ -149,6 +149,8 @@ class Microcircuit(Model):
         default=(50, 25), static=True, repr=False, kw_only=True
     )
     """The same for a time course, with the stimulus on and off."""
+    bins_each: int = eqx.field(default=0, static=True, repr=False, kw_only=True)
+    """The table's number of times, from which a draft guesses how many conditions it is given."""
     unused: frozenset[str] = eqx.field(default=frozenset(), static=True, repr=False, kw_only=True)
     by_roots: bool = eqx.field(default=False, static=True, repr=False, kw_only=True)
     """Whether p_pool stays at 4 and p_feat at 2, so that their powers are square roots."""
@@ -334,9 +336,12 @@ class Microcircuit(Model):
     def follow_in_time(self, conditions: Conditions, times: Times, until_ms: Scalar) -> Course:
         if type(self).predict is not Microcircuit.predict:  # the equations would miss the change
             return timing.by_series(relaxing, self, conditions, times, until_ms)
-        solve = solved if self.euler_steps is None else leapfrog.course
+        solve, at_once = solved, SERIES_AT_ONCE
+        if self.euler_steps is not None:  # fixed steps gain from long rows
+            guess = len(conditions) // (self.bins_each or len(conditions))
+            solve, at_once = leapfrog.course, min(max(guess, at_once), 24)
         circuit = self.replace(gain=1.0, baseline=0.0)
-        area, rate = timing.by_series(solve, circuit, conditions, times, until_ms, SERIES_AT_ONCE)
+        area, rate = timing.by_series(solve, circuit, conditions, times, until_ms, at_once)
         scaled_area = self.gain * (self.baseline * times + (1 - self.baseline) * area)
         return Course(scaled_area, self._scaled(rate))
 
@@ -357,7 +362,8 @@ class Microcircuit(Model):
         model = self.replace(grid=grid, unused=unused, by_roots=usual)
         if conditions.time is None:
             return model
-        return model.replace(course_steps=leapfrog.steps_for(conditions))
+        bins_each = len(np.unique(conditions.time))
+        return model.replace(course_steps=leapfrog.steps_for(conditions), bins_each=bins_each)
 
     def draft(self) -> Self:
         until_ms = min(self.readout_ms, 400.0)
