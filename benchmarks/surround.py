@@ -43,7 +43,9 @@ def profiles() -> None:
     from attnfit import Problem
 
     for name in SURROUNDS:
-        seconds, result = cpu_seconds(partial(Problem("microcircuit", name).fit, intervals="profile"))
+        seconds, result = cpu_seconds(
+            partial(Problem("microcircuit", name).fit, intervals="profile")
+        )
         found = describe(result.fits[0].parameters, ("v_sur", "p_sur"))
         print(f"{name}: {found}; {seconds:.0f} CPU s", flush=True)
 
@@ -78,7 +80,7 @@ def figure() -> None:
             result = Problem("microcircuit", name).fit()
             (chart,) = curves.fit_charts(result, [[0]], points=80)
             panels.draw_chart([axes], chart.compact())
-            panels.legend_inside(axes, chart.compact())
+            axes.legend(*panels.legend_entries([chart.compact()]), fontsize=7)
             axes.set_title(f"{name}, R² {result.fits[0].r2:.2f}")
         style.save_figure(drawn, FIGURE, ["png"])
 

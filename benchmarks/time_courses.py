@@ -2,7 +2,7 @@
 
 python -m benchmarks.time_courses              reynolds1999, beside an expert's NumPy script
 python -m benchmarks.time_courses scaling      the cost of a Jacobian, by bins and by duration
-python -m benchmarks.time_courses FILE [N]     a lab's PSTHs with `sem`: N units at random, or all
+python -m benchmarks.time_courses FILE [N [MODEL]]   PSTHs with `sem`: N units at random; 0 for all
 
 The peer has attnfit's shortcuts: the same cells, starts and fixed steps, square roots, one solve
 for all bins, no solve for the latency, gain and baseline by least squares, and one accurate polish.
@@ -40,7 +40,9 @@ class Peer:
         self.series, shown = pd.factorize(pd.MultiIndex.from_frame(table[stimuli]))
         first, turn, second, turn2, attended = np.array(shown.tolist()).T
         self.contrast = np.stack([first, 0 * first, second])[:, None, :, None]
-        self.distance = np.abs(np.stack([turn, turn, turn2])[:, None, :, None] / 180 - FEATURES / 16)
+        self.distance = np.abs(
+            np.stack([turn, turn, turn2])[:, None, :, None] / 180 - FEATURES / 16
+        )
         self.attended = (attended == np.array([1, -1, 2])[:, None])[:, None, :, None]
         self.edges = table["time"].to_numpy() + np.array([[-12.5], [12.5]])
         self.on_ms, self.rate = table["stimulus_ms"].iloc[0], table["rate"].to_numpy()
@@ -106,7 +108,8 @@ class Peer:
         p = dict(zip(self.names, values[:-1].T, strict=True))
         area, rows = self.courses(p, exact), np.arange(len(self.rate))
         means = [
-            np.diff(area((self.edges - latency).clip(0))[:, rows, :, self.series], axis=1)[:, 0] / 25
+            np.diff(area((self.edges - latency).clip(0))[:, rows, :, self.series], axis=1)[:, 0]
+            / 25
             for latency in values[[0, -1], -1]
         ]
         r = np.vstack([means[0].T, means[1].T[:1]])
@@ -149,7 +152,7 @@ def beside_the_peer() -> None:
         seconds, loss = cpu_seconds(partial(peer.fit, starts[i], log, bounds, members.unit[i, at]))
         fit, theirs = result.fits[i], theirs + seconds
         print(f"{name}: R² {fit.r2:.3f}; sum of squares {fit.loss:.1f}, the peer's {loss:.1f}")
-    print(f"{STARTS} starts, compiled: {ours:.2f} CPU s; NumPy {theirs:.2f}; {theirs / ours:.1f} times")
+    print(f"{STARTS} starts, compiled: {ours:.2f} CPU s, NumPy {theirs:.2f}: {theirs / ours:.1f}×")
     print(f"The default fit: {cpu_seconds(problem.fit)[0]:.1f} CPU s")
 
 
@@ -165,18 +168,20 @@ def scaling() -> None:
         print(f"{duration} ms in {len(bins)} bins: {1e3 * seconds:.0f} CPU ms")
 
 
-def recordings(file: str, units: str = "") -> None:
+def recordings(file: str, units: str = "0", model: str = "microcircuit") -> None:
     """The ceiling is the R² that the true rates would reach, given each bin's `sem`."""
     from attnfit import Problem
 
     frame, found = pd.read_csv(file), []
     names = np.random.default_rng(0).permutation(frame["neuron"].unique())
-    for name in names[: int(units or len(names))]:
+    for name in names[: int(units) or None]:
         own = frame[frame["neuron"] == name]
-        seconds, result = cpu_seconds(partial(Problem("microcircuit", own).fit, STARTS))
+        seconds, result = cpu_seconds(partial(Problem(model, own).fit, STARTS))
         (fit,), ceiling = result.fits, 1 - (own["sem"] ** 2).mean() / own["rate"].var(ddof=0)
         found.append({"r2": fit.r2, "ceiling": ceiling, "seconds": seconds} | fit.values)
-        print(f"{name}: {fit.status}, R² {fit.r2:.3f} of {ceiling:.3f}, {seconds:.0f} s", flush=True)
+        print(
+            f"{name}: {fit.status}, R² {fit.r2:.3f} of {ceiling:.3f}, {seconds:.0f} s", flush=True
+        )
     shown = ["r2", "ceiling", "seconds", "latency_ms", "tau_ms", "transient", "transient_ms"]
     print(pd.DataFrame(found)[shown].describe().round(3))
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")

@@ -122,13 +122,12 @@ def test_surround_parameters_are_recovered_from_simulated_discs_and_annuli():
 
 
 def test_the_narrowest_input_field_leaves_no_steps_in_a_size_curve():
-    def roughness(blur):
+    def bends(blur):
+        """How often the curve turns from convex to concave or back; each step adds two."""
         curve = simulate("microcircuit", {"size": np.linspace(1.5, 5.5, 60)}, {"input_blur": blur})
-        slope = np.diff(curve)
-        return np.abs(np.diff(slope)).sum() / np.abs(slope).max()
+        return np.count_nonzero(np.diff(np.diff(curve, 2) > 0))
 
-    # A slope that rises and falls once changes by at most twice its peak.
-    assert roughness(Microcircuit.parameters()["input_blur"].bounds[0]) < 2.5 < 8 < roughness(0)
+    assert bends(Microcircuit.parameters()["input_blur"].bounds[0]) <= 3 and bends(0) >= 10
 
 
 def test_a_stimulus_past_the_grid_gets_a_notice():
@@ -138,7 +137,10 @@ def test_a_stimulus_past_the_grid_gets_a_notice():
 
 
 def test_an_annulus_is_named_to_a_model_without_space():
-    assert any("cannot express" in n and "inner_size" in n for n in Problem("contrast-gain", "cavanaugh2002", "r_max").notices)
+    assert any(
+        "cannot express" in n and "inner_size" in n
+        for n in Problem("contrast-gain", "cavanaugh2002", "r_max").notices
+    )
 
 
 @pytest.mark.full
