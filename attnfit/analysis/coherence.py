@@ -14,6 +14,7 @@ from scipy import fft, special
 from attnfit.errors import InputError
 
 # Tapered copies of this many samples are held at once, however long the recording.
+MOST_BINS, MOST_SAMPLES = 3600, 200_000_000
 _BATCH_SAMPLES = 2**18
 
 
@@ -81,8 +82,8 @@ class Spectra:
         self, frequency_hz: float, bins: int = 24
     ) -> tuple[Float[np.ndarray, " bins"], Float[np.ndarray, " bins"]]:
         """Eq. 3: the bins' centres in degrees, and the fraction of segments' phases in each."""
-        if bins < 1:
-            raise InputError(f"bins={bins}: a phase histogram needs at least one bin.")
+        if not 1 <= bins <= MOST_BINS:
+            raise InputError(f"bins={bins}: a phase histogram needs from one bin to {MOST_BINS}.")
         cross = self.cross[:, _nearest(self.frequency_hz, frequency_hz)]
         counts, edges = np.histogram(_lag_deg(cross[cross != 0]), bins, (0, 360))
         return (edges[:-1] + edges[1:]) / 2, counts / max(counts.sum(), 1)
@@ -202,6 +203,10 @@ def sine_tapers(length: int, tapers: int) -> Float[np.ndarray, "tapers length"]:
             f"segment={length}, tapers={tapers}: use whole numbers, with at least one taper and "
             "more samples in a segment than tapers."
         )
+    if length * tapers > MOST_SAMPLES:
+        raise InputError(
+            f"segment={length}, tapers={tapers}: their product may be {MOST_SAMPLES:,} at most."
+        )
     order, sample = np.arange(1, tapers + 1)[:, None], np.arange(1, length + 1)
     return np.sqrt(2 / (length + 1)) * np.sin(np.pi * order * sample / (length + 1))
 
@@ -217,6 +222,8 @@ def bin_spikes(
     times = _numbers("times_s", times_s)
     if times.ndim != 1 or n_samples < 1:
         raise InputError("Give one trial's spike times as a flat list, and n_samples above 0.")
+    if n_samples > MOST_SAMPLES:
+        raise InputError(f"n_samples={n_samples}: bin {MOST_SAMPLES:,} samples or fewer at a time.")
     duration = n_samples / sampling_hz
     if (outside := times[(times < 0) | (times > duration)]).size:
         raise InputError(

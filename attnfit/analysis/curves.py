@@ -17,6 +17,7 @@ Values = Float[np.ndarray, " parameters"]
 Curve = Callable[[Values], tuple[Points, Float[np.ndarray, "points parameters"]]]
 """From parameters to the curve at the data's points, and its Jacobian."""
 
+MOST_RESAMPLES = 100_000
 STEEPNESS = (0.2, 12.0)
 CONCENTRATION = (0.01, 500.0)
 
@@ -95,6 +96,8 @@ def saturation_modulation(
         )
     if resamples < 20:
         raise InputError(f"resamples={resamples} cannot give a 95% interval. Use 20 or more.")
+    if resamples > MOST_RESAMPLES:
+        raise InputError(f"resamples={resamples} is too many. Use {MOST_RESAMPLES} or fewer.")
     count = trials.shape[2]
     sem = trials.std(2, ddof=1) / np.sqrt(count)
     sem = np.where(sem > 0, sem, np.median(sem[sem > 0]) if sem.any() else 1.0)
