@@ -51,6 +51,7 @@ def in_neuron(model: Any, conditions: Any, seconds: float, output_cells: int) ->
             "seed": i + 1,
             "seconds": seconds,
             "output_cells": output_cells,
+            "input_trains": model.input_trains,
             "to_interneurons": [float(g) for g in wiring.to_interneurons],
             "to_output": [float(g) for g in wiring.to_output],
             "inhibition": float(wiring.inhibition[i]),
@@ -145,6 +146,8 @@ def main() -> None:
         for label, model, rows in cases
     )
     print(f"Largest difference: {largest:.2f} spikes/s")
+    apart = rates("shared", GammaFeedforward(input_trains="shared"), conditions[5:6], names[5:6])
+    print(f"With shared input spikes, where a gap of 2% is known: {apart:.2f} spikes/s")
     if largest > 0.5:
         raise SystemExit("The two simulators differ by more than 0.5 spikes/s.")
 

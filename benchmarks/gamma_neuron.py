@@ -24,7 +24,9 @@ def input_rate(mean: float, depth: float, steps: int, rng: np.random.Generator) 
     return h.Vector(80 * np.maximum(mean + depth * eta, 0) / 1000)
 
 
-def cell(share: float, weights: list[float], stream: tuple[int, int]) -> tuple[Any, Any]:
+def cell(
+    share: float, weights: list[float], stream: tuple[int, int], shared: bool
+) -> tuple[Any, Any]:
     soma = h.Section()
     soma.L = soma.diam = np.sqrt(34_636 / np.pi)
     soma.insert("pas").insert("traub")
@@ -32,13 +34,17 @@ def cell(share: float, weights: list[float], stream: tuple[int, int]) -> tuple[A
     synapses = h.Synapses(soma(0.5))
     synapses.share, (synapses.gpref, synapses.gnonpref) = share, weights
     synapses.source.set_ids(*stream, 0)
+    synapses.trains.set_ids(stream[0], 0 if shared else stream[1] + 1, 1)
     return soma, synapses
 
 
 def simulate(run: dict[str, Any]) -> dict[str, float]:
     began, seed, duration = time.process_time(), run["seed"], 1000 * run["seconds"]
-    interneurons = [cell(0.5, run["to_interneurons"], (seed, i)) for i in range(40)]
-    outputs = [cell(1.0, run["to_output"], (seed, 40 + i)) for i in range(run["output_cells"])]
+    early, late = run["input_trains"] != "private", run["input_trains"] == "shared"
+    interneurons = [cell(0.5, run["to_interneurons"], (seed, i), early) for i in range(40)]
+    outputs = [
+        cell(1.0, run["to_output"], (seed, 40 + i), late) for i in range(run["output_cells"])
+    ]
     h.dt, h.taui_Synapses = DT_MS, run["tau_inhibition"]
 
     def connect(soma: Any, target: Any) -> Any:

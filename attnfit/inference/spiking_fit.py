@@ -8,13 +8,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.compute.precision import cast, computing_in
+from attnfit.compute.programs import program
 from attnfit.compute.trees import take
 from attnfit.compute.trials import mean_over_trials
 from attnfit.errors import InputError
@@ -25,7 +25,7 @@ from attnfit.inference.problem.space import Point
 from attnfit.inference.records import Estimate, NeuronFit
 from attnfit.inference.search.stochastic import WINDOW, Descent, descend_noisily, noisy_newton
 from attnfit.inference.uncertainty.fit_summary import (
-    all_estimates,
+    neuron_estimates,
     r_squared,
     scores,
     unfitted,
@@ -82,18 +82,19 @@ def fit_stochastic(problem: Posed, options: FitOptions, progress: Progress) -> l
         ]
 
 
-@eqx.filter_jit
+@program
 def _linearize(objective: NeuronObjective, point: Array, data: Any) -> tuple[Array, Array]:
     return objective.linearize(point, data[0])
 
 
-@eqx.filter_jit
+@program
 def _predict(objective: NeuronObjective, point: Array, data: Any) -> Array:
     return objective.coordinates.place(objective.model, point).predict(data[0])
 
 
 def _fit_neuron(problem: Posed, index: int, options: FitOptions, progress: Progress) -> NeuronFit:
-    neuron, space, members = problem.neurons[index], problem.space, problem.members([index])
+    neuron, space = problem.neurons[index], problem.space_of(index)
+    members = problem.members([index])
     data, unit = take(members.data, 0), members.unit[0]
     starts = problem.starts(members, options.starts, options.seed)[0]
     max_steps = options.max_steps or getattr(problem.model, "fit_steps", STEPS)
@@ -101,12 +102,12 @@ def _fit_neuron(problem: Posed, index: int, options: FitOptions, progress: Progr
     # Scoring takes the seeds from this one up, and the steps those after them.
     first_seed = int(np.random.default_rng(options.seed).integers(2**31))
 
-    def run(program: Callable[..., Any], point: Point, seed: int) -> Any:
+    def run(function: Callable[..., Any], point: Point, seed: int) -> Any:
         model = problem.objective.model.with_seed(first_seed + seed)
 
         def on_device(share: Any) -> Any:
             objective = replace(problem.objective, model=share)
-            return program(*cast((objective, point, data), options.precision))
+            return function(*cast((objective, point, data), options.precision))
 
         return mean_over_trials(on_device, model, options.precision)
 
@@ -147,7 +148,7 @@ def _summarize(
     ends: list[Score],
     start: Score,
 ) -> NeuronFit:
-    neuron, space = problem.neurons[index], problem.space
+    neuron, space = problem.neurons[index], problem.space_of(index)
     losses = [
         np.inf if descent.status == "not_finite" else end.loss
         for descent, end in zip(descents, ends, strict=True)
@@ -172,7 +173,7 @@ def _summarize(
     fit = NeuronFit(
         neuron.name,
         status,
-        all_estimates(problem.model, free),
+        neuron_estimates(problem, index, free),
         **scores(problem, neuron, best.predicted, best.loss),
         start_losses=[loss if np.isfinite(loss) else None for loss in losses],
         start_statuses=[status if each is descent else each.status for each in descents],
@@ -203,7 +204,8 @@ def _summarize(
         notices.append(f"{descent.failed_steps} steps had no finite gradient and were skipped.")
     if failed := fit.start_losses.count(None):
         notices.append(f"{failed} of {len(descents)} starts gave no finite loss.")
-    notices += problem.model.replace(**fit.values).notices(problem.conditions_of(index))
+    fitted = problem.model.replace(**dict(zip(space.names, values, strict=True)))
+    notices += fitted.notices(problem.conditions_of(index))
     return replace(fit, notices=notices)
 
 

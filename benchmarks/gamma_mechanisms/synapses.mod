@@ -1,7 +1,8 @@
 COMMENT
 All of one cell's conductances, lumped: the Ornstein-Uhlenbeck background, alpha synapses from
 two Poisson populations, and alpha synapses from the interneurons. The Poisson spikes come by time
-rescaling, which takes one random number for each spike and none for a step without.
+rescaling, which takes one random number for each spike and none for a step without. Cells whose
+streams `trains` have the same numbers hear the same spikes.
 ENDCOMMENT
 
 NEURON {
@@ -9,7 +10,7 @@ NEURON {
     NONSPECIFIC_CURRENT i
     RANGE share, gpref, gnonpref
     GLOBAL pref, nonpref, taue, taui
-    RANDOM source
+    RANDOM source, trains
 }
 
 PARAMETER {
@@ -37,8 +38,8 @@ INITIAL {
     lefti = exp(-dt/taui)
     xe = random_normal(source)
     xi = random_normal(source)
-    waitpref = random_negexp(source)
-    waitnonpref = random_negexp(source)
+    waitpref = random_negexp(trains)
+    waitnonpref = random_negexp(trains)
     risee = 0
     alphae = 0
     risei = 0
@@ -56,12 +57,12 @@ PROCEDURE advance() {
     waitpref = waitpref - pref*dt
     while (waitpref < 0) {
         risee = risee + gpref
-        waitpref = waitpref + random_negexp(source)
+        waitpref = waitpref + random_negexp(trains)
     }
     waitnonpref = waitnonpref - nonpref*dt
     while (waitnonpref < 0) {
         risee = risee + gnonpref
-        waitnonpref = waitnonpref + random_negexp(source)
+        waitnonpref = waitnonpref + random_negexp(trains)
     }
     alphae = (alphae + risee*2.718281828*dt/taue)*lefte
     risee = risee*lefte

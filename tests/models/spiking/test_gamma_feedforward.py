@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from attnfit import InputError, Problem, load_result, read_table, simulate
+from attnfit.analysis import coherence
 from attnfit.data.catalogue import dataset_names
 from attnfit.inference.simulation import prepared
 from attnfit.models.spiking.gamma_feedforward.model import FITTED, GammaFeedforward
@@ -36,6 +37,12 @@ def test_the_fitted_values_give_table_1():
     np.testing.assert_allclose(np.mean(fitted[:2], -1), expected, atol=1.5)
 
 
+def test_shared_input_spikes_give_neurons_rates_and_undo_the_inhibition():
+    shared = SHORT.replace(input_trains="shared", trials=64).run(THREE[2:])
+    assert shared.output.mean() == pytest.approx(31.05, abs=2.5)
+    assert shared.interneuron.mean() == pytest.approx(11.5, abs=1)
+
+
 def test_traces_hold_the_spikes_that_the_rates_count(activity):
     traces = activity.traces
     np.testing.assert_allclose(1000 * traces.output_spikes.mean((2, 3)), activity.output, 1e-5)
@@ -45,6 +52,18 @@ def test_traces_hold_the_spikes_that_the_rates_count(activity):
     assert peaks.sum() > 100
     recent = traces.output_spikes[:, :, 0] + np.roll(traces.output_spikes[:, :, 0], 1, -1)
     assert recent[peaks].mean() > 0.9
+
+
+def test_attention_deepens_the_rhythm_and_so_raises_the_rate_and_the_coherence():
+    """The paper's headline, from one seed. Its values are 1.73 spikes/s, and 0.50 and 0.60."""
+    fitted = SHORT.with_values({"parameter_set": "fitted"})
+    found = fitted.run(CONDITIONS[np.array([PREF, PREF + 1, BOTH])], traces=True)
+    away, attended, both = found.output.mean(-1)
+    assert attended - away == pytest.approx(1.73, abs=0.6) and both < away + 1
+    rhythm = np.repeat(found.traces.rhythm[0], SHORT.output_cells, 0)
+    spikes = np.reshape(found.traces.output_spikes[:2], (2, *rhythm.shape))
+    low, high = (coherence(rhythm, s, segment=400, tapers=2).at(50).value for s in spikes)
+    assert (low, high) == pytest.approx((0.5, 0.6), abs=0.08) and high > low + 0.05
 
 
 def test_conditions_share_their_noise_and_seeds_do_not(activity):
@@ -71,7 +90,7 @@ def test_surrogate_gradients_are_near_finite_differences():
 
 @pytest.mark.full
 def test_the_carried_jacobian_equals_backpropagation_through_the_checkpoints():
-    names = [name for name in TINY.parameters() if name != "preferred"]
+    names = [name for name in TINY.parameters() if name not in ("preferred", "latency_ms")]
     values = jnp.array([TINY.values()[name] for name in names])
 
     def at(values):
@@ -101,7 +120,7 @@ def test_rows_of_either_cell_come_from_one_simulation(monkeypatch):
         label = model.drive(conditions).depth.sum(-1).T @ jnp.array([1.0, 100.0])
         return jnp.stack([label, -label])[..., None]
 
-    monkeypatch.setattr("attnfit.models.spiking.gamma_feedforward.model._rates", labels)
+    monkeypatch.setattr("attnfit.models.spiking.gamma_feedforward.model.cell_rates", labels)
     model, rows = prepared(TINY, "zeitler2008", None)
     rows = rows[np.random.default_rng(0).permutation(28)]
     predict = eqx.filter_jit(lambda model: model.predict(rows))
@@ -174,14 +193,15 @@ def test_a_fit_recovers_a_conductance_from_simulated_rates(activity):
 def test_the_fitted_set_is_the_committed_fit():
     (fit,) = load_result(Path(__file__).parents[3] / "fits" / "reference" / "zeitler2008").fits
     assert fit.converged
-    assert GammaFeedforward.fitted().values() == pytest.approx(fit.values, abs=1e-4)
+    expected = {"latency_ms": 0} | fit.values
+    assert GammaFeedforward.fitted().values() == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.full
 def test_a_fit_from_the_printed_values_meets_table_1_on_fresh_seeds():
-    result = Problem("gamma-feedforward", "zeitler2008").fit(seed=1)
+    result = Problem("gamma-feedforward", "zeitler2008", set={"duration_ms": 1024}).fit(seed=1)
     assert result.fits[0].status == "converged"
-    model = result.model_for().with_seed(12345).replace(trials=256)
+    model = result.model_for().with_seed(12345).replace(trials=192, duration_ms=2048)
     output = np.asarray(model.predict(CONDITIONS)).reshape(2, 7)
     assert np.sqrt(((output - PUBLISHED[0]) ** 2).mean()) <= 0.48
     assert all((gaps > 0).all() for gaps in effects(output[0]).values())

@@ -109,14 +109,15 @@ def test_a_counts_derivative_moves_its_mean_and_variance_as_the_rate_does():
     np.testing.assert_allclose(jax.jacfwd(moments)(jnp.asarray(0.16)), [1, 1], atol=0.01)
 
 
-def test_the_rhythm_has_a_butterworth_spectrum_and_unit_variance():
+@pytest.mark.parametrize("order", [1, 2])
+def test_the_rhythm_has_a_butterworth_spectrum_and_unit_variance(order):
     seed, trials = jnp.uint32(0), jnp.arange(32, dtype=jnp.uint32)
-    start = inputs.stationary(seed, trials, 2)
+    start = sum((inputs.stationary(seed + i, trials, 2) for i in range(order)), ())
     eta = np.asarray(inputs.band_noise(start, seed, trials, jnp.arange(40_000), 0.1)[1], float)
     assert eta.var() == pytest.approx(1, abs=0.04)
     assert abs((eta[:, 0] * eta[:, 1]).mean()) < 0.04
     frequency, power = signal.welch(eta, 10_000, nperseg=10_000, axis=0)
-    band = signal.butter(1, (45, 55), "bandpass", fs=10_000)
+    band = signal.butter(order, (45, 55), "bandpass", fs=10_000)
     expected = abs(signal.freqz(*band, frequency, fs=10_000)[1]) ** 2
     ratio = power.mean((1, 2))[20:120] / (expected / expected.sum())[20:120]
     np.testing.assert_allclose(ratio.reshape(20, 5).mean(1), 1, atol=0.1)

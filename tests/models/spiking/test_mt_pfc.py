@@ -254,11 +254,12 @@ def test_a_fit_recovers_both_top_down_conductances(start):
     directions = np.arange(-165, 180, 30.0)
     table = {"direction": np.tile(directions, 2), "attended_direction": [*directions, *[NONE] * 12]}
     truth = {"top_down_e": 0.146, "top_down_i": 0.039}
-    simulated = simulate(MtPfc(seed=99, trials=64, **truth), table)
+    short = {"cue_ms": 700, "bottom_up": 0.009, "settle_ms": 0, "delay_ms": 400, "count_ms": 400}
+    simulated = simulate(MtPfc(seed=99, trials=64, **truth, **short), table)
     first = {
         name: value * factor for (name, value), factor in zip(truth.items(), start, strict=True)
     }
-    fit = Problem("mt-pfc", table | {"rate": simulated}, free=list(truth), set=first).fit().fits[0]
+    fit = Problem("mt-pfc", table | {"rate": simulated}, list(truth), first | short).fit().fits[0]
     print({name: fit.values[name] / value - 1 for name, value in truth.items()}, fit.notices)
     assert fit.status == "converged"
     for name, value in truth.items():

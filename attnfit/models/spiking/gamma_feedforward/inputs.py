@@ -4,6 +4,8 @@ A cell needs four random numbers a step, so each gets 16 bits, half of one hash.
 """
 
 import math
+import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,21 +44,24 @@ def band_noise(
     steps: Int[Array, " steps"],
     dt: float,
 ) -> tuple[Oscillators, Float[Array, "steps stimuli trials"]]:
-    """η of Eq. 1: white noise through a first-order Butterworth band-pass, at unit variance.
+    """η of Eq. 1: white noise through a Butterworth band-pass, at unit variance.
 
-    That is the velocity of a damped oscillator under random kicks.
+    That is the velocity of a damped oscillator under random kicks. With two pairs of position and
+    velocity in `oscillators`, the kicked one drives the other, and the filter is of second order.
     """
     low, high = (2 * math.pi * hz / 1000 for hz in BAND_HZ)
-    centre = math.sqrt(low * high)
-    a, b, c, d = map(float, expm(dt * np.array([[0, centre], [-centre, low - high]])).flat)
+    order = len(oscillators) // 2
+    low_pass = {1: [[-1]], 2: [[0, 1], [-1, -math.sqrt(2)]]}[order]
+    turning = np.kron(np.eye(order), [[0, 1], [-1, 0]]) * math.sqrt(low * high)
+    matrix = expm(dt * (turning + np.kron(low_pass, [[0, 0], [0, high - low]])))
     # Kicks restore the variance that a step's damping takes.
-    size = math.sqrt(2 - a * a - b * b - c * c - d * d)
+    size = math.sqrt(len(matrix) - np.square(matrix).sum())
     bits = noise.random_bits(seed, steps[:, None, None], indices(trials, len(oscillators[0])))
 
     def step(state: Oscillators, kick: Array) -> tuple[Oscillators, Array]:
-        position, velocity = state
-        state = (a * position + b * velocity, c * position + d * velocity + kick)
-        return state, state[1]
+        *rest, last = (sum(map(operator.mul, row, state)) for row in matrix.tolist())
+        moved: Any = (*rest, last + kick)
+        return moved, moved[1]
 
     return jax.lax.scan(step, oscillators, size * noise.normal(bits))
 

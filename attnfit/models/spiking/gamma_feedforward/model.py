@@ -6,8 +6,7 @@ of a stimulus's input, and changes no mean rate and no synapse.
 """
 
 import math
-from collections.abc import Callable, Collection, Mapping
-from functools import partial
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -20,16 +19,18 @@ from attnfit.data.conditions import Conditions
 from attnfit.errors import InputError
 from attnfit.models.kit.base import Scalar
 from attnfit.models.kit.parameters import parameter, setting
-from attnfit.models.spiking.base import SpikingModel, require_memory
+from attnfit.models.spiking import psth
+from attnfit.models.spiking.base import SpikingModel, networks_at_once, require_memory, require_time
 from attnfit.models.spiking.gamma_feedforward.network import (
     HIGHEST_INPUT_HZ,
     INTERNEURONS,
     Activity,
     Drive,
     Plan,
+    Pulse,
     Wiring,
-    run_network,
 )
+from attnfit.models.spiking.gamma_feedforward.trials import cell_rates, run_trials
 
 FITTED = {
     "g_pref_output": 1.7112,
@@ -41,12 +42,11 @@ FITTED = {
     "tau_inhibition": 7.5973,
 }
 """The fit to the paper's Table 1 that is kept in fits/reference/zeitler2008."""
+REREAD = {"separate_rhythm": True}
+"""The reading that comes nearest Table 1 with the printed values: `benchmarks.readings_gamma`."""
 
-# Trials that run at once: XLA's loops over fewer are up to twice as slow.
-_BATCH = 32
-_AFTER_INTERNEURONS = frozenset(
-    {"g_pref_output", "g_nonpref_output", "g_inhibition", "deep_inhibition", "tau_inhibition"}
-)
+TRIALS_ON_CPU = 32
+"""XLA's loops over fewer trials are up to twice as slow."""
 
 
 def _conductance(default: float, symbol: str, about: str, free_when: str | tuple[()]) -> Any:
@@ -84,9 +84,15 @@ class GammaFeedforward(SpikingModel):
     """
 
     name: ClassVar[str] = "gamma-feedforward"
-    expresses: ClassVar[frozenset[str]] = frozenset({"contrast", "feature", "pairs", "attention"})
+    expresses: ClassVar[frozenset[str]] = frozenset(
+        {"contrast", "feature", "pairs", "attention", "time"}
+    )
     optional_columns: ClassVar[tuple[str, ...]] = ("interneuron", "deep_modulation")
-    largest_safe_dt_ms: ClassVar[float] = 0.1
+    parameter_sets: ClassVar[Mapping[str, Mapping[str, Any]]] = {
+        "printed": {},
+        "fitted": FITTED,
+        "reread": REREAD,
+    }
 
     g_pref_output: Scalar = _conductance(1.71, "gpY", "preferred input to output cell", "always")
     g_nonpref_output: Scalar = _conductance(
@@ -124,8 +130,8 @@ class GammaFeedforward(SpikingModel):
         scale="angle", free_when="tuning")
 
     parameter_set: str = setting(
-        "printed", about="values to start from: the paper's, or those fitted to its Table 1",
-        choices=("printed", "fitted"))
+        "printed", about="named values",
+        choices=tuple(parameter_sets))
     trials: int = setting(32, about="simulated trials per condition", bounds=(1, 1e6))
     output_cells: int = setting(
         8, about="copies of the output cell that share a trial's interneurons", bounds=(1, 1000))
@@ -136,20 +142,19 @@ class GammaFeedforward(SpikingModel):
     # fmt: on
     distinct: int | None = eqx.field(default=None, static=True)
     """How many different simulations the conditions need; `specialize` counts them."""
+    latency_ms: Scalar = psth.latency()
+    # fmt: off
+    input_trains: str = setting(
+        "private", about="which cells hear the same input spikes",
+        choices=("private", "interneurons", "shared"))
+    separate_rhythm: bool = setting(False, about="give the interneurons' input its own η")
+    filter_order: int = setting(1, about="of the Butterworth band-pass", bounds=(1, 2))
+    # fmt: on
 
     @classmethod
     def fitted(cls, **values: Any) -> Self:
         """The network with the values that were fitted to the paper's Table 1."""
         return cls().with_values({"parameter_set": "fitted", **values})
-
-    def with_values(self, values: Mapping[str, Any]) -> Self:
-        """Naming a `parameter_set` loads its values; any others given here go on top."""
-        model = super().with_values(values)
-        if "parameter_set" not in map(self.resolve, values):
-            return model
-        printed = {name: self.parameters()[name].default for name in FITTED}
-        chosen = FITTED if model.parameter_set == "fitted" else printed
-        return super().with_values({**chosen, **values})
 
     def drive(self, conditions: Conditions) -> Drive:
         """Eq. 1. A stimulus between the preferred feature and its opposite drives both inputs."""
@@ -181,49 +186,55 @@ class GammaFeedforward(SpikingModel):
                 f"dt_ms={self.dt_ms:g}: {self.label()} needs a whole number of steps in a "
                 "millisecond. Use a step such as 0.1, 0.05 or 0.025."
             )
-        return Plan(
-            per_ms, self.steps(self.delay_ms), self.settle_ms, self.duration_ms, self.output_cells
-        )
+        lengths = self.steps(self.delay_ms), self.settle_ms, self.duration_ms
+        reading = self.input_trains, self.separate_rhythm, self.filter_order
+        return Plan(per_ms, *lengths, self.output_cells, *reading)
 
     def run(self, conditions: Conditions, traces: bool = False) -> Activity:
         """Each trial's rates; with `traces`, also spikes, rhythm and voltage by the millisecond."""
-        return self.run_with(self.wiring(conditions), self.drive(conditions), traces)
+        wiring, drive = self.wiring(conditions), self.drive(conditions)
+        if (span := self.span_for(conditions)) is None:
+            return self.run_with(wiring, drive, traces)
+        onset = self.settle_ms + span.before
+        pulse = Pulse(onset, onset + jnp.asarray(conditions.stimulus_ms), self.spontaneous_input)
+        return self.replace(duration_ms=sum(span)).run_with(wiring, drive, traces, pulse)
 
-    def run_with(self, wiring: Wiring, drive: Drive, traces: bool = False) -> Activity:
+    def run_with(
+        self, wiring: Wiring, drive: Drive, traces: bool = False, pulse: Pulse | None = None
+    ) -> Activity:
         """`run` for inputs that no table describes."""
+        conditions, stimuli = drive.depth.shape[1:]
         if traces:
-            conditions, stimuli = drive.depth.shape[1:]
             samples = ((2 + self.output_cells) * conditions + stimuli) * self.trials
             samples *= self.settle_ms + self.duration_ms
             require_memory(12 * samples, f"Recording traces of {self.label()}")
-        wiring, drive = jax.tree.map(lambda x: jnp.asarray(x, float), (wiring, drive))
+        self._require_time(conditions, self.duration_ms)
+        inputs = jax.tree.map(lambda x: jnp.asarray(x, float), (wiring, drive, pulse))
         seed, first = jnp.asarray(self.seed), jnp.asarray(self.first_trial)
-        return _run(wiring, drive, self.plan(), seed, first, self.trials, traces)
+        batch = min(self.trials, self.batch or self._batch(conditions))
+        return run_trials(inputs, self.plan(), seed, first, self.trials, batch, traces)
 
     def trial_rates(self, conditions: Conditions) -> Float[Array, "conditions trials"]:
-        n = len(conditions)
+        n, span = len(conditions), self.span_for(conditions)
+        model = self.replace(span=span, latency_ms=0.0)
         if self.distinct is None or self.distinct >= n:
-            rates, place = _rates(self, conditions), jnp.arange(n)
+            rates, place = cell_rates(model, conditions), jnp.arange(n)
         else:
             twin = _first_twins(conditions)
             is_first = twin == jnp.arange(n)
             chosen = jnp.nonzero(is_first, size=self.distinct)[0]
-            rates = _rates(self, jax.tree.map(lambda x: jnp.asarray(x)[chosen], conditions))
+            rates = cell_rates(model, jax.tree.map(lambda x: jnp.asarray(x)[chosen], conditions))
             place = (jnp.cumsum(is_first) - 1)[twin]
         # A condition beyond those that `specialize` counted comes out as NaN.
-        output, interneuron = jnp.take(rates, place, axis=1)
-        return jnp.where(_flag(conditions, "interneuron")[:, None] > 0, interneuron, output)
+        rates = jnp.take(rates, place, axis=1)
+        if span is not None:
+            weights = psth.bin_weights(conditions, self.latency_ms, -span.before, 1.0, sum(span))
+            rates = (rates * weights[:, None]).sum(-1)
+        return jnp.where(_flag(conditions, "interneuron")[:, None] > 0, rates[1], rates[0])
 
     def specialize(self, conditions: Conditions, varying: Collection[str]) -> Self:
-        """Rows that differ only in the cell that they read share one simulation."""
+        """Rows that differ only in the cell or the bin that they read share one simulation."""
         self.plan()
-        if self.parameter_set == "fitted" and all(
-            getattr(self, name) == self.parameters()[name].default for name in FITTED
-        ):
-            raise InputError(
-                "This model is labelled parameter_set=fitted but holds the printed values. "
-                "Make it with GammaFeedforward.fitted(), which loads them."
-            )
         for column in self.optional_columns:
             values = np.asarray(conditions.extra.get(column, 0.0))
             if (bad := values[(values != 0) & (values != 1)]).size:
@@ -231,13 +242,30 @@ class GammaFeedforward(SpikingModel):
                     f"Column '{column}' holds {bad[0]:g}, and {self.label()} reads it as a "
                     "switch. Use 0 or 1, or rename the column."
                 )
-        super().specialize(conditions, varying)
-        return self.replace(distinct=len(np.unique(_first_twins(conditions))))
+        distinct = len(np.unique(_first_twins(conditions)))
+        span = psth.span_of(conditions, self.latency_ms, varying)
+        special = self.replace(distinct=distinct, span=span, batch=self._batch(distinct))
+        special._require_time(distinct, sum(span) if span else self.duration_ms)
+        return SpikingModel.specialize(special, conditions, varying)  # pyright: ignore[reportReturnType]
+
+    def _require_time(self, conditions: int, duration_ms: int) -> None:
+        cells = (INTERNEURONS + self.output_cells) * self.trials * conditions
+        require_time(cells * self.steps(self.settle_ms + duration_ms), f"Simulating {self.label()}")
+
+    def _trial_bytes(self, conditions: int) -> int:
+        """A cell has its state and a millisecond's inputs."""
+        return 8 * conditions * (20 + 3 * self.steps(1.0)) * (INTERNEURONS + self.output_cells)
+
+    def _batch(self, conditions: int) -> int:
+        with_derivatives = self._trial_bytes(conditions) * len(self.parameters())
+        return networks_at_once(with_derivatives, TRIALS_ON_CPU)
 
     def working_bytes(self, conditions: Conditions) -> int:
-        # Trials run in batches, and a cell has its state and a millisecond's inputs.
-        cells = (INTERNEURONS + self.output_cells) * min(self.trials, _BATCH)
-        return 8 * len(conditions) * ((20 + 3 * self.steps(1.0)) * cells + 4 * self.trials)
+        distinct, kept = min(len(conditions), self.distinct or len(conditions)), 4
+        if self.span is not None:
+            kept += sum(self.span) * (2 + self.output_cells * distinct // len(conditions))
+        at_once = min(self.trials, self.batch or self._batch(distinct))
+        return self._trial_bytes(distinct) * at_once + 8 * len(conditions) * self.trials * kept
 
     def notices(self, conditions: Conditions) -> list[str]:
         found = super().notices(conditions)
@@ -264,50 +292,21 @@ class GammaFeedforward(SpikingModel):
             found.append(
                 f"settle_ms={self.settle_ms} leaves the onset transient in the rates. Use 200."
             )
-        seconds = self.trials * self.duration_ms / 1000
+        counted_ms = self.duration_ms if conditions.bin_ms is None else np.min(conditions.bin_ms)
+        seconds = self.trials * float(counted_ms) / 1000
+        per, remedy = (
+            ("condition", "trials or duration_ms")
+            if conditions.time is None
+            else ("bin", "trials, with --set trials=N")
+        )
         # Measured for both stimuli: the output cell's own variance, and its interneurons'.
         if (error := math.sqrt((14 / self.output_cells + 2) / seconds)) > 0.5:
             found.append(
-                f"With {seconds:.3g} simulated seconds per condition, a rate near 15 spikes/s has "
+                f"With {seconds:.3g} simulated seconds per {per}, a rate near 15 spikes/s has "
                 f"a sampling error of about {error:.2g}: too short a run to "
-                "resolve the effects of attention. Raise trials or duration_ms."
+                f"resolve the effects of attention. Raise {remedy}."
             )
         return found
-
-
-@eqx.filter_custom_jvp
-def _rates(model: GammaFeedforward, conditions: Conditions) -> Float[Array, "2 conditions trials"]:
-    return jnp.stack(model.run(conditions)[:2])
-
-
-@_rates.def_jvp
-def _rates_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    """Carry the Jacobian along with the simulation, so that neither mode stores its past.
-
-    The 40 interneurons carry only the derivatives by parameters that can reach them.
-    """
-    (model, conditions), change = primals, tangents[0]
-    moving = [name for name in model.parameters() if getattr(change, name) is not None]
-    late = [name for name in moving if name in _AFTER_INTERNEURONS]
-    early = [name for name in moving if name not in late]
-
-    def differentiate(names: list[str], inner: Callable[[Any], Any], model: Any) -> Any:
-        def at(values: Array) -> Any:
-            found = inner(model.replace(**dict(zip(names, values, strict=True))))
-            return found[0], found
-
-        if not names:
-            return inner(model)
-        values = jnp.array([getattr(model, name) for name in names], float)
-        jacobian, (rates, others) = jax.jacfwd(at, has_aux=True)(values)
-        return rates, others | {name: jacobian[..., i] for i, name in enumerate(names)}
-
-    def plain(model: GammaFeedforward) -> Any:
-        return jnp.stack(model.run(conditions)[:2]), {}
-
-    rates, slopes = differentiate(early, partial(differentiate, late, plain), model)
-    terms = (slopes[name] * getattr(change, name).astype(rates.dtype) for name in moving)
-    return rates, sum(terms, jnp.zeros_like(rates))
 
 
 def _flag(conditions: Conditions, column: str) -> Float[Array, " conditions"]:
@@ -318,21 +317,6 @@ def _first_twins(conditions: Conditions) -> Int[Array, " conditions"]:
     """For each condition, the first that gives the network the same input."""
     c = conditions
     shown = jnp.where(c.contrast > 0, c.feature, 0.0)
-    keys = jnp.column_stack([c.contrast, shown, c.attended, c.period, _flag(c, "deep_modulation")])
+    columns = [c.contrast, shown, c.attended, c.period, _flag(c, "deep_modulation"), c.stimulus_ms]
+    keys = jnp.column_stack([column for column in columns if column is not None])
     return jax.lax.map(lambda key: jnp.argmax((keys == key).all(-1)), keys)
-
-
-@eqx.filter_jit
-def _run(
-    wiring: Wiring, drive: Drive, plan: Plan, seed: Array, first: Array, trials: int, traces: bool
-) -> Activity:
-    batch = min(trials, _BATCH)
-    numbers = jnp.arange(math.ceil(trials / batch) * batch, dtype=jnp.uint32).reshape(-1, batch)
-    batches = jax.lax.map(
-        lambda n: run_network(wiring, drive, plan, seed, n, traces), first + numbers
-    )
-
-    def joined(x: Array) -> Array:
-        return jnp.moveaxis(x, 0, 1).reshape(x.shape[1], -1, *x.shape[3:])[:, :trials]
-
-    return jax.tree.map(joined, batches)

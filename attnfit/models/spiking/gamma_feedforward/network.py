@@ -44,6 +44,14 @@ class Wiring(NamedTuple):
     background_noise: ArrayLike
 
 
+class Pulse(NamedTuple):
+    """When the stimuli are on, in ms from the trial's start, and the input rate at other times."""
+
+    onset: ArrayLike
+    offset: Float[Array, " conditions"]
+    resting_rate: ArrayLike
+
+
 class Plan(NamedTuple):
     """What shapes the computation."""
 
@@ -52,6 +60,9 @@ class Plan(NamedTuple):
     settle_ms: int
     duration_ms: int
     output_cells: int
+    input_trains: str = "private"
+    separate_rhythm: bool = False
+    filter_order: int = 1
 
 
 class Traces(NamedTuple):
@@ -87,6 +98,8 @@ class _Layer(NamedTuple):
     """Whether only the sum of the cells' spikes is wanted."""
     weights: tuple[ArrayLike, ArrayLike]
     seed: UInt32[Array, ""]
+    trains: UInt32[Array, ""] | None
+    """The seed of input spikes that all the cells share; None if each draws its own."""
     wiring: Wiring
     trials: UInt32[Array, " trials"]
     dt: float
@@ -103,12 +116,15 @@ class _Layer(NamedTuple):
         arrivals: Float[Array, "steps 2 conditions 1 trials"],
         inhibition: Float[Array, "steps conditions 1 trials"] | None,
     ) -> tuple[_Cells, Float[Array, "steps conditions *cells trials"]]:
-        """Each cell draws its own input spikes, `arrivals` of them on average."""
+        """Each cell gets `arrivals` input spikes on average."""
         largest = noise.largest_count(HIGHEST_INPUT_HZ * INPUT_CELLS * self.dt / 1000, 1e-3)
         index = inputs.indices(self.trials, 2, self.size)
         bits = noise.random_bits(self.seed, steps[:, None, None, None], index)
+        source = bits[:, 1]
+        if self.trains is not None:
+            source = noise.random_bits(self.trains, steps[:, None, None], self.trials)
         # Drawn ahead for all these steps: inside the loop, XLA does not vectorize the counts.
-        draws, means = inputs.halves(bits[:, 1, None]), arrivals.swapaxes(0, 1)
+        draws, means = inputs.halves(source[:, None]), arrivals.swapaxes(0, 1)
         received = sum(
             weight * inputs.poisson_count(draw, mean, inputs.poisson_edges(mean, largest))
             for weight, draw, mean in zip(self.weights, draws, means, strict=True)
@@ -148,14 +164,27 @@ def run_network(
     seed: UInt32[Array, ""],
     trials: UInt32[Array, " trials"],
     traces: bool = False,
+    pulse: Pulse | None = None,
 ) -> Activity:
     """Simulate every condition in the trials with these numbers."""
     per_ms, dt = plan.steps_per_ms, 1 / plan.steps_per_ms
     _, conditions, stimuli = drive.depth.shape
-    rhythm_seed, first_seed, second_seed = (noise.substream(seed, i) for i in range(3))
-    common = (wiring, trials, dt)
-    interneurons = _Layer(INTERNEURONS, 0.5, True, wiring.to_interneurons, first_seed, *common)
-    output = _Layer(plan.output_cells, 1.0, False, wiring.to_output, second_seed, *common)
+    rhythm_seed, first_seed, second_seed, trains, filter_seed = (
+        noise.substream(seed, i) for i in range(5)
+    )
+    shares = plan.input_trains != "private", plan.input_trains == "shared"
+    early, late = ((trains if shared else None, wiring, trials, dt) for shared in shares)
+    interneurons = _Layer(INTERNEURONS, 0.5, True, wiring.to_interneurons, first_seed, *early)
+    output = _Layer(plan.output_cells, 1.0, False, wiring.to_output, second_seed, *late)
+
+    def arriving(eta: Array, now: Array) -> Array:
+        swing = sum(drive.depth[..., s, None] * eta[:, None, None, s] for s in range(stimuli))
+        rate = jnp.maximum(drive.mean[..., None] + swing, 0.0)
+        if pulse is not None:
+            time = now + dt * (0.5 + jnp.arange(per_ms))[:, None, None, None]
+            on = (time >= pulse.onset) & (time < pulse.offset[:, None])
+            rate = jnp.where(on, rate, pulse.resting_rate)
+        return rate[..., None, :] * (INPUT_CELLS * dt / 1000)
 
     def inhibit(synapse: Synapse, spikes: Array) -> tuple[Synapse, Array]:
         synapse = _receive(synapse, spikes, dt, wiring.tau_inhibition)
@@ -164,11 +193,11 @@ def run_network(
     def millisecond(state: _State, now: Int[Array, ""]) -> tuple[_State, Traces | None]:
         steps = now * per_ms + jnp.arange(per_ms, dtype=jnp.int32)
         oscillators, eta = inputs.band_noise(state.oscillators, rhythm_seed, trials, steps, dt)
-        swing = sum(drive.depth[..., s, None] * eta[:, None, None, s] for s in range(stimuli))
-        rate = jnp.maximum(drive.mean[..., None] + swing, 0.0)
-        arrivals = rate[..., None, :] * (INPUT_CELLS * dt / 1000)
+        eta, other = eta[:, :stimuli], eta[:, stimuli:]
+        arrivals = arriving(eta, now)
+        theirs = arriving(other, now) if plan.separate_rhythm else arrivals
 
-        first, volleys = interneurons.run(state.interneurons, steps, arrivals, None)
+        first, volleys = interneurons.run(state.interneurons, steps, theirs, None)
         queue = jnp.concatenate([state.in_transit, volleys])
         synapse, inhibition = jax.lax.scan(inhibit, state.inhibition, queue[:per_ms])
         second, spikes = output.run(state.output, steps, arrivals, inhibition)
@@ -183,8 +212,9 @@ def run_network(
         )
 
     zeros = jnp.zeros((conditions, len(trials)))
+    rhythms, seeds = stimuli * (1 + plan.separate_rhythm), (rhythm_seed, filter_seed)
     start = _State(
-        inputs.stationary(rhythm_seed, trials, stimuli),
+        sum((inputs.stationary(s, trials, rhythms) for s in seeds[: plan.filter_order]), ()),
         interneurons.at_rest(conditions),
         jnp.zeros((plan.delay_steps, *zeros.shape)),
         (zeros, zeros),

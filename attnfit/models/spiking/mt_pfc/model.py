@@ -6,7 +6,7 @@ on MT while a test stimulus is shown, and that is attention to the cued directio
 """
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -20,8 +20,8 @@ from attnfit.data.conditions import Conditions, varying_aspects
 from attnfit.errors import InputError
 from attnfit.models.kit.base import Scalar
 from attnfit.models.kit.parameters import parameter, setting
-from attnfit.models.spiking import noise, ring
-from attnfit.models.spiking.base import SpikingModel, require_memory
+from attnfit.models.spiking import noise, psth, ring
+from attnfit.models.spiking.base import SpikingModel, networks_at_once, require_memory, require_time
 from attnfit.models.spiking.mt_pfc.network import (
     CELLS,
     CHECKPOINT_STEPS,
@@ -34,9 +34,14 @@ from attnfit.models.spiking.mt_pfc.network import (
     to_grid,
 )
 from attnfit.models.spiking.mt_pfc.scenes import Scenes, count_scenes, find_scenes
-from attnfit.models.spiking.mt_pfc.trials import NETWORKS_AT_ONCE, pyramid_rates
+from attnfit.models.spiking.mt_pfc.trials import NETWORKS_ON_CPU, simulate_scenes
 
-GATES_NA = {"pyramids": (0.0125, 0.0), "printed": (0.025, 0.025), "off": (0.0, 0.0)}
+GATES_NA = {
+    "pyramids": (0.0125, 0.0),
+    "printed": (0.025, 0.025),
+    "printed-to-pyramids": (0.025, 0.0),
+    "off": (0.0, 0.0),
+}
 """The gating current to PFC's pyramids and interneurons. The printed one starts no bump."""
 POOL_WIDTH = 4.0
 """The recorded neuron is the mean of the MT pyramids within about this many degrees of it."""
@@ -44,8 +49,10 @@ BUMP_HZ = 8.0
 """A bump's first harmonic is larger than this, and that of PFC at rest far smaller."""
 SURROGATE_GAINS = (1.1, 0.6)
 """In MT and PFC, matched to finite differences at the paper's values. Near 1, PFC's diverge."""
-READ_OUT = {"preferred": 0.0, "gain": 1.0, "baseline": 0.0}
+READ_OUT = {"preferred": 0.0, "gain": 1.0, "baseline": 0.0, "latency_ms": 0.0}
 """The parameters that act after the simulation."""
+REREAD = {"projection_scale": 1.15, "cue_ms": 1500.0}
+"""The reading that matches Fig. 2 best, found by `benchmarks.readings_mt_pfc`."""
 
 
 def _conductance(default: float, symbol: str, about: str, free_when: Any = ()) -> Any:
@@ -85,7 +92,10 @@ class MtPfc(SpikingModel):
     """Spiking loop of MT and a working memory in PFC (Ardid, Wang & Compte 2007)."""
 
     name: ClassVar[str] = "mt-pfc"
-    expresses: ClassVar[frozenset[str]] = frozenset({"feature", "pairs", "attended_feature"})
+    expresses: ClassVar[frozenset[str]] = frozenset(
+        {"feature", "pairs", "attended_feature", "time"}
+    )
+    parameter_sets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"standard": {}, "reread": REREAD}
 
     # fmt: off
     top_down_e: Scalar = _conductance(0.146, "GEE_PFC_MT", "PFC to MT E", "attended_feature")
@@ -128,7 +138,8 @@ class MtPfc(SpikingModel):
     preferred: Scalar = parameter(
         0, (-360, 360), unit="deg", about="preferred direction", scale="angle", free_when="tuning")
     gain: Scalar = parameter(
-        1, (1e-4, 100), about="the neuron's response per spike of MT", typical=(0.5, 2), log=True)
+        1, (1e-4, 1000), about="the neuron's response per spike of MT", typical=(0.012, 0.048),
+        scale="rate", log=True)
     baseline: Scalar = parameter(
         0, (0, 1000), about="added to the response", typical=(0, 0.3), scale="rate")
     # fmt: on
@@ -146,6 +157,15 @@ class MtPfc(SpikingModel):
     """How many distinct simulations `specialize` found."""
     few_move: bool = eqx.field(default=False, static=True)
     """Whether to differentiate the simulation by its own parameters alone, not the read-out's."""
+    latency_ms: Scalar = psth.latency()
+    projection_scale: Scalar = parameter(
+        1,
+        (0, 10),
+        about="factor on all weights between the areas",
+        typical=(0.8, 1.3),
+        free_when=(),
+    )
+    parameter_set: str = setting("standard", about="named values", choices=tuple(parameter_sets))
 
     def __check_init__(self) -> None:
         if INTERNEURONS % self.sectors:
@@ -160,7 +180,7 @@ class MtPfc(SpikingModel):
     def projection(self, width: Scalar) -> Float[Array, "sectors sectors"]:
         """`exp(−d²/2σ²) / σ√2π` between the areas, with the divisor's σ as a share of the ring."""
         bump = ring.gaussian_between_sectors(self.sectors, width)
-        return bump / (width / 360 * math.sqrt(2 * math.pi))
+        return self.projection_scale * bump / (width / 360 * math.sqrt(2 * math.pi))
 
     def stimulus(
         self, directions: Float[Array, " stimuli"], shown: Bool[Array, " stimuli"]
@@ -227,7 +247,8 @@ class MtPfc(SpikingModel):
 
     @property
     def periods(self) -> Periods:
-        lengths = self.settle_ms, self.cue_ms, self.delay_ms, self.onset_ms, self.count_ms
+        test = (0, self.span.after) if self.span else (self.onset_ms, self.count_ms)
+        lengths = self.settle_ms, self.cue_ms, self.delay_ms, *test
         return Periods(*(round(end / self.tick_ms) for end in np.cumsum(lengths)))
 
     def trial_seeds(self) -> UInt32[Array, " trials"]:
@@ -237,39 +258,80 @@ class MtPfc(SpikingModel):
         self, conditions: Conditions
     ) -> tuple[Scenes, Float[Array, "scenes trials area pyramids"]]:
         """The distinct simulations behind these conditions, and each pyramid's rate in them."""
+        return self._simulate(conditions, "pyramids")
+
+    def _simulate(self, conditions: Conditions, wanted: str) -> tuple[Scenes, Array]:
+        """The scenes, and one field of their `Rates`."""
         scenes = find_scenes(conditions, self._scene_count(conditions))
-        bare = self.replace(**READ_OUT, scenes=None, few_move=False)
+        timed = self.replace(span=self.span_for(conditions))
+        batch = self.batch or timed._batch()
+        bare = timed.replace(**READ_OUT, scenes=None, few_move=False, batch=batch)
+
+        def simulate(inputs: tuple[Self, Scenes]) -> Array:
+            return getattr(simulate_scenes(*inputs), wanted)
+
         if not self.few_move:
-            return scenes, pyramid_rates(bare, scenes)
+            return scenes, simulate((bare, scenes))
         from attnfit.models.kit.dynamics import (
             with_forward_sensitivities,  # Diffrax is slow to import
         )
 
-        simulate = with_forward_sensitivities(lambda inputs: pyramid_rates(*inputs))
-        return scenes, simulate((bare, jax.lax.stop_gradient(scenes)))
+        return scenes, with_forward_sensitivities(simulate)((bare, jax.lax.stop_gradient(scenes)))
 
     def trial_rates(self, conditions: Conditions) -> Float[Array, "conditions trials"]:
-        scenes, rates = self.population_rates(conditions)
+        timed = conditions.time is not None
+        scenes, rates = self._simulate(conditions, "course" if timed else "pyramids")
         at = (self.preferred - scenes.turned_by) * (360 / conditions.period)
-        mt = rates[:, :, MT].at[scenes.of_condition].get(mode="fill", fill_value=np.nan)
-        return self.baseline + self.gain * ring.pooled(mt, at[:, None], POOL_WIDTH)
+        if not timed:
+            mt = rates[:, :, MT].at[scenes.of_condition].get(mode="fill", fill_value=np.nan)
+            return self.baseline + self.gain * ring.pooled(mt, at[:, None], POOL_WIDTH)
+        first_ms = (self.periods.delay - self.periods.test) * self.tick_ms
+        weights = psth.bin_weights(
+            conditions, self.latency_ms, first_ms, self.tick_ms, rates.shape[2]
+        )
+        in_scene = jax.nn.one_hot(scenes.of_condition, len(rates))
+        in_scene /= in_scene.sum(-1, keepdims=True)  # NaN for a scene that was not planned for
+        mt = jnp.einsum("cs,ck,stkx->ctx", in_scene, weights, rates)
+        # A sector has pooled its own arc already.
+        width = math.sqrt(POOL_WIDTH**2 - (360 / self.sectors) ** 2 / 12)
+        return self.baseline + self.gain * ring.pooled(mt, at[:, None], width)
 
     def _scene_count(self, conditions: Conditions) -> int:
         return count_scenes(conditions) or self.scenes or len(conditions)
 
     def specialize(self, conditions: Conditions, varying: Collection[str]) -> Self:
-        inner = set(varying) - READ_OUT.keys()
+        inner, scenes = set(varying) - READ_OUT.keys(), count_scenes(conditions)
+        span = psth.span_of(conditions, self.latency_ms, varying)
+        if span is not None and span.before > self.delay_ms:
+            raise InputError(
+                f"These bins need {span.before} ms before the stimulus, latency included, and "
+                f"{self.label()}'s delay lasts {self.delay_ms:g}. Add --set delay_ms={span.before}."
+            )
         few_move = 0 < len(inner) < min(len(varying), 5)
-        checked = super().specialize(conditions, varying)
-        return checked.replace(scenes=count_scenes(conditions), few_move=few_move)
+        special = self.replace(scenes=scenes, few_move=few_move, span=span)
+        special = SpikingModel.specialize(special.replace(batch=special._batch()), conditions, ())
+        t = special.periods  # pyright: ignore[reportAttributeAccessIssue]
+        ticks = 2 * t.test + self._scene_count(conditions) * (t.end - t.test)
+        steps = self.trials * self.steps(ticks * self.tick_ms)
+        require_time(2 * CELLS * steps, f"Simulating {self.label()}")
+        return special  # pyright: ignore[reportReturnType]
+
+    def _network_bytes(self) -> float:
+        """Enough for a derivative in reverse mode, which needs the most."""
+        t = self.periods
+        checkpoints = (t.end - t.delay) * self.tick_ms / self.dt_ms / CHECKPOINT_STEPS
+        return (10 * checkpoints + 24 * CHECKPOINT_STEPS) * 4 * CELLS
+
+    def _batch(self) -> int:
+        return networks_at_once(int(self._network_bytes()), NETWORKS_ON_CPU)
 
     def working_bytes(self, conditions: Conditions) -> int:
-        """Enough for a derivative in reverse mode, which needs the most."""
-        scenes, grid, t = self._scene_count(conditions), 4 * CELLS, self.periods
-        checkpoints = (t.end - t.delay) * self.tick_ms / self.dt_ms / CHECKPOINT_STEPS
-        per_network = (10 * checkpoints + 24 * CHECKPOINT_STEPS) * grid
-        per_trial = (10 + 2 * scenes + len(conditions)) * grid
-        return int(per_network * max(scenes, NETWORKS_AT_ONCE) + per_trial * self.trials)
+        scenes, t = self._scene_count(conditions), self.periods
+        per_trial = (10 + 2 * scenes + len(conditions)) * 4 * CELLS
+        if self.span is not None:
+            per_trial += 8 * scenes * self.sectors * (t.end - t.delay + len(conditions))
+        at_once = min(self.batch or self._batch(), self.trials * max(scenes, 2))
+        return int(self._network_bytes() * max(scenes, at_once) + per_trial * self.trials)
 
     def notices(self, conditions: Conditions) -> list[str]:
         return super().notices(conditions) + _ignored(conditions) + self._ignitions(conditions)

@@ -107,8 +107,10 @@ class Network(eqx.Module):
         ticks: int,
         count_from: int = 0,
         probes: Int[Array, " probes"] | None = None,
-    ) -> tuple[State, Float[Array, "ticks steps probes"] | None]:
-        """The state some ticks later, and the voltage at each step of the cells in `probes`.
+        course: bool = False,
+    ) -> tuple[State, Float[Array, "ticks ..."] | None]:
+        """The state some ticks later, and the voltage at each step of the cells in `probes`; or,
+        with `course`, the rate of each sector's MT pyramids in each tick.
 
         `spikes` then holds those fired in this run, from its tick number `count_from` on.
         """
@@ -116,7 +118,11 @@ class Network(eqx.Module):
         def tick(state: State, now: Tick) -> tuple[State, Array | None]:
             before = jnp.where(now - first > count_from, state.spikes, 0)
             state, voltages = self._tick(state, seed, current(now), now, probes)
-            return state._replace(spikes=before + state.spikes), voltages
+            per_second = 1000 / (self.dt * self.steps_per_tick)
+            seen = (
+                per_second * state.spikes[MT, : self.pyramid_rows].mean(0) if course else voltages
+            )
+            return state._replace(spikes=before + state.spikes), seen
 
         every = max(1, CHECKPOINT_STEPS // self.steps_per_tick)
         return checkpointed_scan(tick, state, ticks, every=every, first=first)

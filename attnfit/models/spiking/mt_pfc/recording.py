@@ -4,16 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from attnfit.compute.precision import computing_in
+from attnfit.compute.programs import program
 from attnfit.errors import InputError, unknown
 from attnfit.models.spiking import ring
-from attnfit.models.spiking.base import require_memory
+from attnfit.models.spiking.base import networks_at_once, require_memory, require_time
 from attnfit.models.spiking.mt_pfc.model import MtPfc
 from attnfit.models.spiking.mt_pfc.network import (
     CELLS,
@@ -25,7 +25,7 @@ from attnfit.models.spiking.mt_pfc.network import (
     State,
     from_grid,
 )
-from attnfit.models.spiking.mt_pfc.trials import NETWORKS_AT_ONCE
+from attnfit.models.spiking.mt_pfc.trials import NETWORKS_ON_CPU
 
 Population = Literal["mt_e", "mt_i", "pfc_e", "pfc_i"]
 POPULATIONS: dict[Population, tuple[int, slice]] = {
@@ -96,6 +96,8 @@ def record(
     bins, steps = t.end // ticks, model.steps(ticks * model.tick_ms)
     shape = len(tests), model.trials, bins
     require_memory(np.prod(shape, dtype=float) * (4 * CELLS + 4 * steps * len(probes)), "Recording")
+    require_time(2.0 * CELLS * steps * np.prod(shape, dtype=float), "Recording")
+    at_once = networks_at_once(200 * CELLS + 4 * steps * len(probes), NETWORKS_ON_CPU)
     counts = np.empty((*shape, 2, CELLS), np.int16)
     voltages = np.empty((*shape, steps, len(probes)), np.float32)
 
@@ -116,8 +118,8 @@ def record(
             return state
 
         seeds = np.asarray(model.trial_seeds())
-        for lowest in range(0, model.trials, NETWORKS_AT_ONCE):
-            trials, every_test = slice(lowest, lowest + NETWORKS_AT_ONCE), slice(None)
+        for lowest in range(0, model.trials, at_once):
+            trials, every_test = slice(lowest, lowest + at_once), slice(None)
             state = _start(network, seeds[trials])
             state = run(state, trials, every_test, blank, range(0, t.cue, ticks))
             state = run(state, trials, every_test, cued, range(t.cue, t.delay, ticks))
@@ -146,12 +148,12 @@ def _grid_indices(directions: Sequence[float], sectors: int) -> Int[np.ndarray, 
     return row * sectors + sector
 
 
-@eqx.filter_jit
+@program
 def _start(network: Network, seeds: ArrayLike) -> State:
     return jax.vmap(network.start)(jnp.asarray(seeds))
 
 
-@eqx.filter_jit
+@program
 def _advance(
     network: Network,
     states: State,

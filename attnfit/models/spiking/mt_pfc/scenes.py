@@ -8,12 +8,12 @@ different cells of one simulation.
 from types import ModuleType
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from attnfit.compute.programs import program
 from attnfit.data.conditions import Conditions
 
 _STEPS_PER_TURN = 36_000
@@ -28,6 +28,8 @@ class Scenes(NamedTuple):
     of_condition: Int[Array, " conditions"]
     turned_by: Float[Array, " conditions"]
     """The direction, in the table's own degrees, that lies at 0° of the ring."""
+    shown_ms: Float[Array, " scenes"] | None = None
+    """How long a time course's stimuli are on."""
 
 
 def _keys(c: Conditions, xp: ModuleType) -> tuple[Array, Array]:
@@ -38,7 +40,9 @@ def _keys(c: Conditions, xp: ModuleType) -> tuple[Array, Array]:
     turns = (c.feature - turned_by[:, None]) / c.period[:, None]
     steps = xp.round(turns % 1 * _STEPS_PER_TURN).astype(np.int32) % _STEPS_PER_TURN
     stimuli = xp.sort(xp.where(shown, steps, _ABSENT), axis=-1)
-    return xp.concatenate([cued[:, None].astype(np.int32), stimuli], -1), turned_by
+    lasts = xp.zeros_like(cued) if c.stimulus_ms is None else xp.round(c.stimulus_ms.clip(max=1e6))
+    first_two = xp.stack([cued.astype(np.int32), lasts.astype(np.int32)], -1)
+    return xp.concatenate([first_two, stimuli], -1), turned_by
 
 
 def count_scenes(conditions: Conditions) -> int | None:
@@ -52,11 +56,13 @@ def count_scenes(conditions: Conditions) -> int | None:
     )
 
 
-@eqx.filter_jit
+@program
 def find_scenes(conditions: Conditions, count: int) -> Scenes:
     """The first `count` scenes. A condition that needs a further one has an index past them."""
     keys, turned_by = _keys(conditions, jnp)
     distinct, index = jnp.unique(keys, axis=0, size=count, return_inverse=True)
-    stimuli = distinct[:, 1:]
+    stimuli = distinct[:, 2:]
     directions = stimuli * (360 / _STEPS_PER_TURN)
-    return Scenes(distinct[:, 0] > 0, directions, stimuli != _ABSENT, index.ravel(), turned_by)
+    shown_ms = None if conditions.time is None else distinct[:, 1].astype(float)
+    cued, shown = distinct[:, 0] > 0, stimuli != _ABSENT
+    return Scenes(cued, directions, shown, index.ravel(), turned_by, shown_ms)
