@@ -11,16 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from matplotlib.figure import Figure
 from scipy import optimize
 
 from attnfit.analysis import interaction_regression
+from attnfit.api.problem import Problem
 from attnfit.compute.precision import computing_in
+from attnfit.data.read import read_table
+from attnfit.inference.simulation import simulate
 from attnfit.models.biased_competition import BiasedCompetition
 from attnfit.papers import tools
-from attnfit.papers.claims import Claim, Reproduction, close_to
+from attnfit.papers.claims import Claim, Reproduction, by_construction, close_to, fitted, noted
 from attnfit.papers.tools import Part, above, below, down, panels, percent_change, respond
 from attnfit.progress import Progress, silent
-from attnfit.report.style import BLUE, GREY, RED, house_style
+from attnfit.report.style import BLUE, GREEN, GREY, RED, house_style
 
 CELLS, PROBES, NOISE = 100, 16, 0.1
 Z_99 = 2.576
@@ -30,7 +34,8 @@ Z_99 = 2.576
 SHOWN = np.array([[1.0, 0], [0, 1], [1, 1], [1, 1], [1, 1]])
 ATTENDED = np.array([[0.0, 0], [0, 0], [0, 0], [0, 1], [1, 0]])
 ATTENTION = ("attend away", "attend probe", "attend reference")
-SLOPES, INTERCEPTS = (0.52, 0.78, 0.18), (0.07, 0.10, 0.04)
+SLOPES, INTERCEPT, SHIFTS = (0.52, 0.78, 0.18), 0.07, (0.10, 0.04)
+"""Fig. 13. The shifts are attention's, upward from the unattended intercept."""
 RECORDED = {"V2": (0.69, 0.24), "V4": (0.83, 0.21)}
 """Slopes with attention on the probe and on the reference, from Figs. 10 and 11."""
 
@@ -42,14 +47,14 @@ Rates = Float[Array, "conditions *cells"]
 @house_style()
 def reproduce(seed: int = 0, quick: bool = False, progress: Progress = silent) -> Reproduction:
     rng, samples = np.random.default_rng(seed), 100 if quick else 1000
-    weights = rng.random((samples, CELLS, 2, 2))
-    noise = rng.uniform(-NOISE, NOISE, (len(SHOWN), samples, CELLS))
+    model, cells = BiasedCompetition(), draw_cells(rng, samples)
     parts = (
-        lambda: _experiment_1(rng, samples // 5),
-        lambda: _experiment_2(weights, noise),
-        lambda: _fit_to_recordings(weights, noise),
-        _salience,
+        lambda: experiment_1(model, rng, samples // 5),
+        lambda: experiment_2(model, *cells),
+        lambda: _fit_to_recordings(*cells),
+        lambda: salience(model),
         _baseline_shift,
+        lambda: ([], {"fig6_7": _example_neurons(fit=not quick)}),
     )
     claims, figures = [], {}
     with computing_in("float64"):
@@ -61,11 +66,15 @@ def reproduce(seed: int = 0, quick: bool = False, progress: Progress = silent) -
     return Reproduction(BiasedCompetition.name, paper, claims, figures)
 
 
-@jax.jit
-def population(weights: Weights, factor: Any = 5.0, attended: Any = ATTENDED) -> Rates:
-    """Eq. 4 for every cell in each of the five conditions, without noise."""
-    model = BiasedCompetition().replace(attention_gain=factor)
+def draw_cells(rng: np.random.Generator, samples: int) -> tuple[Weights, np.ndarray]:
+    """Weights, and the noise that is added to each response: ±10% of B, which is 1."""
+    weights = rng.random((samples, CELLS, 2, 2))
+    return weights, rng.uniform(-NOISE, NOISE, (len(SHOWN), samples, CELLS))
 
+
+@jax.jit
+def population(model: BiasedCompetition, weights: Weights, attended: Any = ATTENDED) -> Rates:
+    """Eq. 4 for every cell in each of the five conditions, without noise."""
     excitatory, inhibitory = jnp.moveaxis(weights, -1, 0)
 
     def rates(shown: Any, focus: Any) -> Array:
@@ -88,7 +97,7 @@ def lines(rates: Rates) -> tuple[Array, Array]:
 
 def _measured(rates: Rates, noise: Any) -> Rates:
     """With ±10% noise, and divided by each cell's highest response, as the recordings were."""
-    noisy = rates * (1 + noise)
+    noisy = rates + noise
     return noisy / noisy.max(0)
 
 
@@ -100,12 +109,12 @@ def _sampled(name: str, published: float, samples: Any, figure: str, note: str =
     return claim if claim.holds else replace(claim, note=note)
 
 
-def _experiment_1(rng: np.random.Generator, samples: int) -> Part:
+def experiment_1(model: BiasedCompetition, rng: np.random.Generator, samples: int) -> Part:
     weights = rng.random((samples, CELLS, PROBES, 2, 2))
     weights[..., 0, :] = weights[:, :, :1, 0, :]  # one reference for each cell
     noise = rng.uniform(-NOISE, NOISE, (3, samples, CELLS, PROBES))
     noise[0] = noise[0, ..., :1]
-    rates = np.asarray(population(weights))[:3] * (1 + noise)
+    rates = np.asarray(population(model, weights))[:3] + noise
     rates /= rates.max((0, -1), keepdims=True)
     slopes = np.asarray(lines(rates)[0][0])
     reference_strength = weights[:, :, 0, 0].sum(-1)
@@ -117,44 +126,48 @@ def _experiment_1(rng: np.random.Generator, samples: int) -> Part:
         reference, probe, pair = rates[:, 0, ranked[rank]]
         line = interaction_regression(reference=reference, probe=probe, pair=pair)
         tools.draw_regression(panel, line, GREY, title=f"Slope ranks {rank + 1} of {CELLS}")
+    flatter = "Added noise flattens each cell's line. Noise of 10% of each response would pass."
     claims = [
-        _sampled("Median slope over 16 probes", 0.506, np.median(slopes, 1), "Fig. 12"),
+        _sampled("Median slope over 16 probes", 0.506, np.median(slopes, 1), "Fig. 12", flatter),
         below("Slope's correlation with the reference's weights", "negative", rho, -0.5, "Fig. 12"),
     ]
     return claims, {"fig12": figure}
 
 
-def _experiment_2(weights: Weights, noise: Any) -> Part:
-    clean = population(weights)
+def experiment_2(model: BiasedCompetition, weights: Weights, noise: Any) -> Part:
+    clean = population(model, weights)
     rates = np.asarray(_measured(clean, noise))
     slopes, intercepts = map(np.asarray, lines(rates))
-    added, _ = map(np.asarray, lines(clean + noise))
-    reading = (
-        "The paper's '±10% noise' is read as 10% of each response. Read as 10% of the maximum "
-        "rate, it flattens the slope; see the claims for additive noise."
-    )
-    symmetry = (
-        "Probe and reference are interchangeable in the model, so these two intercepts must "
-        "agree, and the paper's 0.10 and 0.04 cannot both be met. Dividing by each cell's peak "
-        f"also raises them: without that, both are {float(lines(clean)[1][1].mean()):.2f}."
-    )
     figure, axes = panels("Fig. 13: 100 simulated cells", 3, sharey=True)
-    claims, others = [], []
     for i, (state, color) in enumerate(zip(ATTENTION, (GREY, RED, BLUE), strict=True)):
-        panel = f"Fig. 13{'ABC'[i]}"
-        claims += [
-            _sampled(f"Slope, {state}", SLOPES[i], slopes[i], panel, reading),
-            _sampled(f"Intercept, {state}", INTERCEPTS[i], intercepts[i], panel, symmetry),
-        ]
-        others.append(_sampled(f"Slope, {state}, additive noise", SLOPES[i], added[i], panel))
         reference, probe, pair = rates[[0, 1, 2 + i], 0]
         line = interaction_regression(reference=reference, probe=probe, pair=pair)
         tools.draw_regression(axes[i], line, color, title=f"{state}; paper's slope {SLOPES[i]}")
 
-    attended_alone = np.asarray(population(weights, 5.0, SHOWN))[0]
+    away, to_probe, to_reference = (
+        _sampled(f"Slope, {state}", SLOPES[i], slopes[i], f"Fig. 13{'ABC'[i]}")
+        for i, state in enumerate(ATTENTION)
+    )
+    unequal = "The model makes both shifts equal; the paper's come from one sample of cells."
+    larger, smaller = (
+        _sampled(f"Upward shift, {state}", shift, ours - intercepts[0], f"Fig. 13{panel}", unequal)
+        for state, shift, ours, panel in zip(
+            ATTENTION[1:], SHIFTS, intercepts[1:], "BC", strict=True
+        )
+    )
+    attended_alone = np.asarray(population(model, weights, SHOWN))[0]
     gain = percent_change(attended_alone.mean(-1), np.asarray(clean)[0].mean(-1))
-    single = _sampled("Gain of the mean response to one stimulus, %", 17.5, gain, "Discussion")
-    return [*claims, *others[1:], single], {"fig13": figure}
+    mirror = "Probe and reference are interchangeable, so it follows from Fig. 13B."
+    claims = [
+        by_construction(away, "It is 0.5 by symmetry, whatever the values."),
+        _sampled("Intercept, attend away", INTERCEPT, intercepts[0], "Fig. 13A"),
+        to_probe,
+        larger,
+        by_construction(to_reference, mirror),
+        by_construction(smaller, mirror),
+        _sampled("Gain for one stimulus, %", 17.5, gain, "Discussion"),
+    ]
+    return claims, {"fig13": figure}
 
 
 def _fit_to_recordings(weights: Weights, noise: Any) -> Part:
@@ -162,7 +175,8 @@ def _fit_to_recordings(weights: Weights, noise: Any) -> Part:
 
     @jax.jit
     def slopes(log_factor: Any, weights: Any, noise: Any) -> Float[Array, "2 samples"]:
-        return lines(_measured(population(weights, jnp.exp(log_factor)), noise))[0][1:]
+        model = BiasedCompetition().replace(attention_gain=jnp.exp(log_factor))
+        return lines(_measured(population(model, weights), noise))[0][1:]
 
     @jax.jit
     @jax.value_and_grad
@@ -179,22 +193,23 @@ def _fit_to_recordings(weights: Weights, noise: Any) -> Part:
     for (area, recorded), marker, source in zip(RECORDED.items(), "os", (10, 11), strict=True):
         given = np.array(recorded), weights, noise
         best = optimize.minimize(loss, np.log([5.0]), given, jac=True, method="L-BFGS-B")
-        factor, fitted = float(np.exp(best.x[0])), np.asarray(slopes(best.x[0], weights, noise))
-        for state, target, samples in zip(ATTENTION[1:], recorded, fitted, strict=True):
-            name = f"Recorded {area} slope, {state}, at the fitted factor {factor:.2f}"
+        factor, found = float(np.exp(best.x[0])), np.asarray(slopes(best.x[0], weights, noise))
+        for state, target, samples in zip(ATTENTION[1:], recorded, found, strict=True):
+            name = f"{area} slope, {state}, at factor {factor:.1f}"
             claim = _sampled(name, target, samples, f"Fig. {source}")
-            stuck = replace(claim, holds=False, note=f"The fit failed: {best.message}")
+            claim = fitted(claim, "Attention's factor was fitted to these recorded slopes.")
+            stuck = replace(noted(claim, f"The fit failed: {best.message}"), holds=False)
             claims.append(claim if best.success else stuck)
         axes.plot([factor] * 2, recorded, marker, color=GREY, ms=6, label=f"recorded in {area}")
     axes.legend()
     return claims, {"recorded_slopes": figure}
 
 
-def _salience() -> Part:
+def salience(model: BiasedCompetition) -> Part:
     """A preferred stimulus at 20% contrast, beside a poor one of rising contrast."""
     contrast = np.linspace(0, 1, 21)
     poor, pair, attended = respond(
-        BiasedCompetition(),
+        model,
         contrast=down(0, 0.2, 0.2),
         contrast2=contrast,
         direction2=180,
@@ -207,15 +222,14 @@ def _salience() -> Part:
     equal = pair[np.argmin(np.abs(contrast - 0.2))]
     claims = [
         below(
-            "A poor stimulus that excites alone lowers the pair's response as its contrast "
-            "rises from 20% to 100%: change, %",
+            "Pair's change as a poor stimulus goes from 20% to 100%, %",
             "falls",
             percent_change(pair[-1], equal) if poor[-1] > 0 else np.nan,
             -5,
             "Prediction",
         ),
         above(
-            "Attending the fainter stimulus offsets this: share of the fall undone",
+            "Share undone by attending the fainter",
             "offsets it",
             (attended[-1] - pair[-1]) / (equal - pair[-1]),
             0.9,
@@ -232,20 +246,39 @@ def _baseline_shift() -> Part:
     figure, (axes,) = panels("Baseline shift (simulated)")
     bars = {"attend away": away, "attend the fringe": weak, "attend the centre": centre}
     tools.draw_bars(axes, bars, [GREY, BLUE, RED], ylabel="Response without a stimulus")
+    shift, share = percent_change(centre, away), (weak - away) / (centre - away)
     claims = [
-        above(
-            "Baseline shift with attention, %",
-            "rises",
-            percent_change(centre, away),
-            5,
-            "Discussion",
-        ),
-        below(
-            "Shift at the field's fringe, as a share of that at its centre",
-            "smaller",
-            (weak - away) / (centre - away),
-            0.95,
-            "Discussion",
-        ),
+        above("Baseline shift, %", "rises", shift, 5, "Discussion"),
+        below("That shift at the fringe ÷ at the centre", "smaller", share, 0.95, "Discussion"),
     ]
-    return claims, {"baseline_shift": figure}
+    added = "The project added the spontaneous input, and its fall with distance, to give this."
+    return [by_construction(claim, added) for claim in claims], {"baseline_shift": figure}
+
+
+def _example_neurons(fit: bool) -> Figure:
+    """The paper's two recorded neurons, and the model fitted to each."""
+    table = read_table("reynolds1999")
+    result = Problem(BiasedCompetition, table).fit() if fit else None
+    series = {
+        "reference": ("contrast2 == 0", GREEN),
+        "probe": ("contrast == 0", BLUE),
+        "pair": ("contrast > 0 and contrast2 > 0 and attention == 0", GREY),
+        "pair, attend reference": ("attention == 1", RED),
+    }
+    title = "Figs. 6 and 7: two recorded V2 neurons" + (", and the fitted model" if fit else "")
+    figure, axes = panels(title, 2)
+    figure.set_size_inches(9, 3.6)
+    for panel, neuron in zip(axes, ("fig6", "fig7"), strict=True):
+        own = table.frame[table.frame["neuron"] == neuron]
+        panel.axvspan(0, own["stimulus_ms"].max(), color="0.94")
+        panel.set(title=f"Fig. {neuron[-1]}", xlabel="Time from onset (ms)", ylabel="Spikes/s")
+        if result:
+            own = own.assign(fitted=simulate(result.model_for(neuron), table.select(own.index)))
+            panel.set_title(f"Fig. {neuron[-1]}: R² = {result.fit_of(neuron).r2:.2f}")
+        for label, (query, color) in series.items():
+            rows = own.query(query).sort_values("time")
+            panel.plot(rows["time"], rows["rate"], "o" if fit else "o:", color=color, label=label)
+            if result:
+                panel.plot(rows["time"], rows["fitted"], color=color)
+    axes[1].legend(loc="upper right")
+    return figure

@@ -1,8 +1,12 @@
 """What reproducing a paper gives: claims with verdicts, and figures."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from matplotlib.figure import Figure
+
+Kind = Literal["independent", "fitted", "by-construction"]
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,13 @@ class Claim:
     error: float | None = None
     """Standard error of `ours`, where it is a sample's."""
     note: str = ""
-    """Why it fails, or what was assumed."""
+    """Why it fails, what was assumed, or why it is not independent."""
+    kind: Kind = "independent"
+    """Only an independent claim is evidence: nothing was chosen for it, and it can fail."""
+    parameter_set: str = ""
+    """The named values under which it was judged, where a paper is run with several."""
+    margin: float | None = None
+    """How far `ours` lies inside its limit; below 0 if it fails."""
 
 
 def close_to(
@@ -35,10 +45,30 @@ def close_to(
     note: str = "",
 ) -> Claim:
     """The claim that our number is the paper's, within a tolerance."""
-    holds = bool(abs(ours - published) <= tolerance)
+    margin, criterion = float(tolerance - abs(ours - published)), f"within {tolerance:.2g}"
     return Claim(
-        name, published, float(ours), holds, f"within {tolerance:.2g}", figure, error, note
+        name, published, float(ours), margin >= 0, criterion, figure, error, note, margin=margin
     )
+
+
+def noted(claim: Claim, note: str) -> Claim:
+    return replace(claim, note=f"{claim.note} {note}".strip())
+
+
+def fitted(claim: Claim, why: str) -> Claim:
+    """The claim, marked as one for which something was chosen, unless it cannot fail anyway."""
+    return claim if claim.kind != "independent" else replace(noted(claim, why), kind="fitted")
+
+
+def by_construction(claim: Claim, why: str) -> Claim:
+    """The claim, marked as one that cannot fail, or that follows from another."""
+    return replace(noted(claim, why), kind="by-construction")
+
+
+def in_set(claims: Iterable[Claim], parameter_set: str, named: bool = True) -> list[Claim]:
+    """These claims as those of a parameter set, whose name then begins each of theirs."""
+    prefix = f"{parameter_set.capitalize()}: " if named else ""
+    return [replace(c, name=prefix + c.name, parameter_set=parameter_set) for c in claims]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A reproduction as a terminal table, as JSON and as files."""
 
 import dataclasses
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,26 +10,45 @@ from rich.table import Table
 from rich.text import Text
 
 from attnfit.files import write_json
-from attnfit.papers.claims import Claim, Reproduction
+from attnfit.papers.claims import Claim, Kind, Reproduction
+from attnfit.report.drawing import drawing
 from attnfit.report.style import save_figure
 
 _VERDICTS = {True: ("holds", "green"), False: ("FAILS", "bold red"), None: ("undecided", "yellow")}
+_KINDS: dict[Kind, str] = {
+    "independent": "",
+    "fitted": "\n(fitted)",
+    "by-construction": "\n(by construction)",
+}
+
+
+def by_set(claims: Iterable[Claim]) -> dict[str, dict[tuple[str, str], Claim]]:
+    """Each parameter set's claims, by figure and by their name without the set's."""
+    sets: dict[str, dict[tuple[str, str], Claim]] = {}
+    for claim in claims:
+        name = claim.name.removeprefix(f"{claim.parameter_set.capitalize()}: ")
+        sets.setdefault(claim.parameter_set, {})[claim.figure, name] = claim
+    return sets
 
 
 def claims_table(reproduction: Reproduction) -> Table:
-    """A row for each claim. Numbers in brackets point to `claim_notes`."""
+    """A row for each claim, unless a set only repeats it. Brackets point to `claim_notes`."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    table.add_column("Figure", overflow="fold")
-    for heading in ("Claim", "Published", "Ours", "Holds if"):
+    for heading in ("Figure", "Claim", "Published", "Ours", "Holds if"):
         table.add_column(heading, overflow="fold")
     table.add_column("Verdict", no_wrap=True)
-    notes = _notes(reproduction.claims)
-    for claim in reproduction.claims:
-        mark = f" [{notes.index(claim.note) + 1}]" if claim.note else ""
-        error = "" if claim.error is None else f" ± {claim.error:.2g}"
-        cells = (claim.name + mark, _shown(claim.published), _shown(claim.ours) + error)
-        verdict = Text(*_VERDICTS[_verdict(claim)])
-        table.add_row(*map(Text, (claim.figure, *cells, claim.criterion)), verdict)
+    notes, seen = _notes(reproduction.claims), set()
+    for claims in by_set(reproduction.claims).values():
+        for key, claim in claims.items():
+            if (row := (key, claim.ours, claim.kind)) in seen:
+                continue
+            seen.add(row)
+            mark = f" [{notes.index(claim.note) + 1}]" if claim.note else ""
+            error = "" if claim.error is None else f" ± {claim.error:.2g}"
+            cells = (claim.name + mark, shown(claim.published), shown(claim.ours) + error)
+            verdict = Text.assemble(_VERDICTS[_verdict(claim)], _KINDS[claim.kind])
+            table.add_row(*map(Text, (claim.figure, *cells, claim.criterion)), verdict)
+        table.add_section()
     return table
 
 
@@ -36,11 +56,23 @@ def claim_notes(reproduction: Reproduction) -> list[str]:
     return [f"[{number}] {note}" for number, note in enumerate(_notes(reproduction.claims), 1)]
 
 
+def count(claims: Iterable[Claim], kind: Kind = "independent") -> str:
+    """Such as `5 of 8`, with the undecided ones in brackets."""
+    verdicts = [_verdict(claim) for claim in claims if claim.kind == kind]
+    undecided = f" ({verdicts.count(None)} undecided)" if None in verdicts else ""
+    return f"{verdicts.count(True)} of {len(verdicts)}{undecided}"
+
+
 def tally(reproduction: Reproduction) -> str:
-    verdicts = [_verdict(claim) for claim in reproduction.claims]
-    others = (("failing", verdicts.count(False)), ("undecided", verdicts.count(None)))
-    rest = "".join(f"; {count} {word}" for word, count in others if count)
-    return f"{verdicts.count(True)} of {len(verdicts)} claims hold{rest}."
+    """A line for each parameter set, which leads with the claims that are evidence."""
+    lines = []
+    for name, claims in by_set(reproduction.claims).items():
+        kinds = {claim.kind for claim in claims.values()}
+        others = [f"{count(claims.values(), k)} {k}" for k in _KINDS if _KINDS[k] and k in kinds]
+        line = f"{count(claims.values())} independent claims hold."
+        line += f" Not evidence: {' and '.join(others)}." if others else ""
+        lines.append(f"{name.capitalize()}: {line}" if name else line)
+    return "\n".join(lines)
 
 
 def as_json(reproduction: Reproduction, *, seed: int, quick: bool) -> dict[str, Any]:
@@ -59,7 +91,8 @@ def save_reproduction(reproduction: Reproduction, folder: Path, *, seed: int, qu
     """Write claims.json, and each figure as PNG and SVG."""
     write_json(folder / "claims.json", as_json(reproduction, seed=seed, quick=quick))
     for name, figure in reproduction.figures.items():
-        save_figure(figure, folder / name)
+        with drawing(folder, f"{name}.png"):
+            save_figure(figure, folder / name)
 
 
 def _verdict(claim: Claim) -> bool | None:
@@ -70,7 +103,7 @@ def _notes(claims: list[Claim]) -> list[str]:
     return list(dict.fromkeys(claim.note for claim in claims if claim.note))
 
 
-def _shown(value: float | str) -> str:
+def shown(value: float | str) -> str:
     if isinstance(value, str):
         return value
     return f"{value:.0f}" if abs(value) >= 1000 else f"{value:.3g}"

@@ -40,13 +40,17 @@ def down(*values: float) -> Float[np.ndarray, "values 1"]:
 
 def above(name: str, published: str, ours: Any, limit: float, figure: str, note: str = "") -> Claim:
     """The claim that an effect which the paper gives in words is larger than `limit`."""
-    holds = bool(ours > limit)
-    return Claim(name, published, float(ours), holds, f"above {limit:.3g}", figure, note=note)
+    margin, criterion = float(ours - limit), f"above {limit:.3g}"
+    return Claim(
+        name, published, float(ours), margin > 0, criterion, figure, None, note, margin=margin
+    )
 
 
 def below(name: str, published: str, ours: Any, limit: float, figure: str, note: str = "") -> Claim:
-    holds = bool(ours < limit)
-    return Claim(name, published, float(ours), holds, f"below {limit:.3g}", figure, note=note)
+    margin, criterion = float(limit - ours), f"below {limit:.3g}"
+    return Claim(
+        name, published, float(ours), margin > 0, criterion, figure, None, note, margin=margin
+    )
 
 
 def percent_change(new: Any, old: Any) -> Any:

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 
+from attnfit.compute.precision import computing_in
 from attnfit.papers import gamma_feedforward as paper
 from attnfit.papers.gamma_feedforward import experiments, verdicts
 from attnfit.papers.gamma_feedforward.experiments import MapPoint, Size, effects, table_1
+from attnfit.papers.report import save_reproduction
+from docs.generate import assert_current
+from tests.papers.evidence import assert_all_can_fail, assert_broken
 
 RNG = np.random.default_rng(0)
 
@@ -60,20 +64,36 @@ def test_a_short_reproduction_draws_every_figure_and_withholds_close_verdicts(mo
     found = paper.reproduce(quick=True, progress=lambda _, done, total: ticks.append(done / total))
     assert (ticks[0], ticks[-1]) == (0, 1)
     assert set(found.figures) == {"table1", *(f"fig{n}" for n in range(3, 12))}
-    holds = {claim.name: claim.holds for claim in found.claims}
-    assert holds["Printed: RMS error of the output cell's 14 rates, spikes/s"] is False
-    assert holds["Fitted: RMS error of the output cell's 14 rates, spikes/s"] is None
-    assert holds["Fitted: the response to both lies between those to each, Am 6/8"] is None
+    error = {c.parameter_set: c for c in found.claims if "RMS error" in c.name}
+    assert (error["printed"].holds, error["printed"].kind) == (False, "independent")
+    assert (error["fitted"].holds, error["fitted"].kind) == (None, "fitted")
+    assert error["reread"].kind == "fitted"
+
+
+OVERDRIVEN = {"input_rate": 40, "g_pref_interneuron": 2.5, "g_nonpref_interneuron": 1.5}
+# A parameter set, the changed values, and the claims that they break.
+CHANGES = [
+    ("fitted", {"modulation_attended": 0},
+     ["attention raises", "attending the", "attention lowers"]),
+    ("printed", OVERDRIVEN | {"g_inhibition": 0.1},
+     ["Fig. 3", "Fig. 5", "Fig. 11", ": coherence, both", "locking, both", "mean phase lags"]),
+    ("printed", {"g_pref_output": 1.4, "g_nonpref_output": 2.4, "modulation": 3},
+     ["lags: non-preferred", ": coherence, one", ": phase locking, one"]),
+]  # fmt: skip
 
 
 @pytest.mark.full
-def test_the_fitted_set_reproduces_what_the_docs_say():
-    found = experiments.measure(paper.GammaFeedforward.fitted(), paper.FULL, 0, lambda: None)
-    open_ = {c.name for c in verdicts.judge("Fitted", found) if c.holds is not True}
-    assert open_ <= {
-        "Fitted: rates that equal the table's within sampling error",
-        "Fitted: coherence with both stimuli",
-        "Fitted: phase locking with both stimuli",
-        "Fitted: mean phase lags, degrees",
-        "Fitted: spikes lag most for non-preferred, then preferred, then both, degrees",
-    }
+def test_the_paper_at_full_size(tmp_path):
+    found = paper.reproduce()
+    save_reproduction(found, tmp_path, seed=0, quick=False)
+    assert_all_can_fail(found.claims, CHANGES)
+    assert_current(found)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize(("name", "values", "broken"), CHANGES)
+def test_a_changed_network_breaks(name, values, broken):
+    model = paper.GammaFeedforward().with_values({"parameter_set": name, **values})
+    size = Size(5, duration_ms=1024, map_offsets=(), curves="g_pref_interneuron" in values)
+    with computing_in(model.precision):
+        assert_broken(verdicts.judge(experiments.measure(model, size, 0, lambda: None)), broken)

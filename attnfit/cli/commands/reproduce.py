@@ -42,7 +42,7 @@ def command(
         claims.claims_table(reproduction),
         "",
         *claims.claim_notes(reproduction),
-        f"\n{claims.tally(reproduction)} Figures and claims.json are in {folder}",
+        f"\n{claims.tally(reproduction)}\nFigures and claims.json are in {folder}",
     )
 
 

@@ -3,17 +3,19 @@
 Results come by batch of trials, each with its own seed; their scatter gives the sampling errors.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.analysis.coherence import multitaper_spectra
+from attnfit.compute.devices import map_blocks
+from attnfit.compute.programs import program
 from attnfit.data.conditions import Conditions
 from attnfit.data.read import read_table
 from attnfit.models.spiking.gamma_feedforward.model import GammaFeedforward
@@ -68,10 +70,12 @@ class Size:
     map_offsets: tuple[float, ...] = (-0.08, 0.0, 0.08)
     """In nS from each conductance onto the interneurons; empty leaves Fig. 6 out."""
     map_trials: int = 32
+    curves: bool = True
+    """Whether to run Figs. 3, 5 and 11."""
 
     @property
     def runs(self) -> int:
-        return self.table_batches + 2 + len(self.map_offsets) ** 2
+        return self.table_batches + 2 * self.curves + len(self.map_offsets) ** 2
 
 
 class Synchrony(NamedTuple):
@@ -114,13 +118,13 @@ def table_1() -> tuple[Conditions, Float[np.ndarray, "2 2 7"]]:
 def effects(output: Float[np.ndarray, "*samples 7"]) -> dict[str, Float[np.ndarray, "*samples n"]]:
     """The differences of the output cell's rates that the paper holds to be positive."""
     differences = {
-        "attention raises the response to either stimulus alone": [
+        "attention raises either alone": [
             (PREF_ATTENDED, PREF),
             (NONPREF_ATTENDED, NONPREF),
         ],
-        "the response to both lies between those to each": [(PREF, BOTH), (BOTH, NONPREF)],
-        "attending the preferred raises the response to both": [(BOTH_TO_PREF, BOTH)],
-        "attending the non-preferred lowers the response to both": [(BOTH, BOTH_TO_NONPREF)],
+        "both lie between each alone": [(PREF, BOTH), (BOTH, NONPREF)],
+        "attending the preferred raises both": [(BOTH_TO_PREF, BOTH)],
+        "attending the non-preferred lowers both": [(BOTH, BOTH_TO_NONPREF)],
     }
     return {name: gaps(output, *pairs) for name, pairs in differences.items()}
 
@@ -137,33 +141,35 @@ def measure(model: GammaFeedforward, size: Size, seed: int, tick: Tick) -> Measu
     *seeds, curve_seed, map_seed = np.random.default_rng([seed, 2008]).integers(
         2**32, size=size.table_batches + 2
     )
-    rates, synchrony = [], []
-    for batch_seed in seeds:
+
+    def in_parallel(run: Callable[[Any], Any], blocks: Sequence[Any]) -> list[Any]:
+        return [tick() or found for found in map_blocks(run, blocks, model.precision)]
+
+    def batch(batch_seed: int) -> tuple[np.ndarray, Synchrony]:
         seeded = model.with_seed(int(batch_seed))
         # Traces cost less than a second program would.
         shallow, deep = (seeded.run(conditions[i : i + 7], traces=True) for i in (0, 7))
-        rates.append(np.array([shallow[:2], deep[:2]], float).mean(-1).swapaxes(0, 1))
-        synchrony.append(_synchrony(jax.device_get(shallow.traces)))
-        tick()
+        rates = np.array([shallow[:2], deep[:2]], float).mean(-1).swapaxes(0, 1)
+        return rates, _synchrony(jax.device_get(shallow.traces))
 
-    seeded, steady = model.with_seed(int(curve_seed)), np.ones(7)
-    by_input_rate = _interneuron_curves(seeded, conditions[:7], INPUT_RATES, 0 * steady)
-    tick()
-    by_depth = _interneuron_curves(seeded, conditions[:7], steady * model.input_rate, DEPTHS)
-    tick()
+    def curve(inputs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+        return _interneuron_curves(model.with_seed(int(curve_seed)), conditions[:7], *inputs)
 
-    points = []
-    mapped = model.with_seed(int(map_seed)).replace(trials=size.map_trials, output_cells=4)
-    for to_pref in size.map_offsets:
-        for to_nonpref in size.map_offsets:
-            moved = mapped.replace(
-                g_pref_interneuron=model.g_pref_interneuron + to_pref,
-                g_nonpref_interneuron=model.g_nonpref_interneuron + to_nonpref,
-            )
-            points.append(_map_point(moved, conditions[7:]))
-            tick()
+    def map_point(offsets: tuple[float, float]) -> MapPoint:
+        moved = model.with_seed(int(map_seed)).replace(
+            trials=size.map_trials,
+            output_cells=4,
+            g_pref_interneuron=model.g_pref_interneuron + offsets[0],
+            g_nonpref_interneuron=model.g_nonpref_interneuron + offsets[1],
+        )
+        return _map_point(moved, conditions[7:])
+
+    rates, synchrony = zip(*in_parallel(batch, seeds), strict=True)
+    inputs = [(INPUT_RATES, np.zeros(7)), (np.full(7, model.input_rate), DEPTHS)]
+    by_rate, by_depth = in_parallel(curve, inputs) if size.curves else [np.empty((0, 3, 7))] * 2
+    points = in_parallel(map_point, list(itertools.product(size.map_offsets, repeat=2)))
     stacked = Synchrony(*map(np.array, zip(*synchrony, strict=True)))
-    return Measurements(model, np.array(rates), stacked, by_input_rate, by_depth, points)
+    return Measurements(model, np.array(rates), stacked, by_rate, by_depth, points)
 
 
 def _synchrony(traces: Traces) -> Synchrony:
@@ -191,7 +197,7 @@ def _interneuron_curves(
     return np.moveaxis(np.array(curves, float), -1, 0)
 
 
-@eqx.filter_jit
+@program
 def _variants(
     model: GammaFeedforward, conditions: Conditions, weights: Float[Array, "variants 3"]
 ) -> tuple[Float[Array, "variants conditions trials"], ...]:

@@ -26,7 +26,7 @@ from attnfit.report.style import BLUE, GREEN, GREY, ORANGE, RED, house_style
 
 Sets = Mapping[str, Measurements]
 
-SET_COLOURS = (ORANGE, BLUE)
+SET_COLOURS = (ORANGE, BLUE, GREEN)
 STIMULUS_COLOURS = (RED, BLUE, GREEN)
 INPUTS = ("preferred input", "non-preferred input")
 INTERNEURON_RATE = "interneuron rate (spikes/s)"
@@ -34,19 +34,20 @@ INTERNEURON_RATE = "interneuron rate (spikes/s)"
 
 @house_style()
 def draw(sets: Sets) -> dict[str, Figure]:
+    whole = {name: found for name, found in sets.items() if len(found.by_depth)}
     figures = {
         "table1": _table(sets),
-        "fig3": _curves(sets, "by_input_rate", INPUT_RATES, "steady input rate (spikes/s)"),
+        "fig3": _curves(whole, "by_input_rate", INPUT_RATES, "steady input rate (spikes/s)"),
         "fig4": _attention(sets),
-        "fig5": _curves(sets, "by_depth", DEPTHS, "modulation depth Am (spikes/s)"),
+        "fig5": _curves(whole, "by_depth", DEPTHS, "modulation depth Am (spikes/s)"),
         "fig7": _coherence(sets, np.arange(4).reshape(2, 2)),
         "fig8": _coherence(sets, np.arange(4, 10).reshape(2, 3)),
         "fig9": _phases(sets, np.arange(4).reshape(2, 2)),
         "fig10": _phases(sets, np.arange(4, 10).reshape(2, 3)),
-        "fig11": _by_current(sets),
+        "fig11": _by_current(whole),
     }
-    if all(found.conductance_map for found in sets.values()):
-        figures["fig6"] = _map(sets)
+    if all(found.conductance_map for found in whole.values()):
+        figures["fig6"] = _map(whole)
     for figure in figures.values():
         figure.suptitle("Simulated, after Zeitler, Fries & Gielen (2008)", fontsize=9, color=GREY)
     return figures
@@ -67,7 +68,7 @@ def _table(sets: Sets) -> Figure:
     published, rows = table_1()[1], np.arange(7)
     for (cell, regime), ax in np.ndenumerate(axes):
         ax.barh(rows, published[cell, regime], 0.7, color="#d9d9d9", label="Table 1")
-        for (label, found, colour), shift in zip(_coloured(sets), (-0.15, 0.15), strict=False):
+        for (label, found, colour), shift in zip(_coloured(sets), (-0.2, 0, 0.2), strict=False):
             mean, error = mean_and_error(found.rates[:, cell, regime])
             ax.errorbar(mean, rows + shift, xerr=error, fmt="o", color=colour, label=label)
         ax.set_title(f"{('Output cell', 'Interneurons')[cell]}, {REGIMES[regime]}")

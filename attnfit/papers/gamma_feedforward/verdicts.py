@@ -1,13 +1,12 @@
 """The paper's claims, judged against our sampling error."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy.special import stdtrit
 
-from attnfit.papers.claims import Claim
+from attnfit.papers.claims import Claim, fitted, in_set
 from attnfit.papers.gamma_feedforward.experiments import (
     BOTH,
     DEPTHS,
@@ -55,7 +54,7 @@ def positive(name: str, published: float | str, differences: Samples, figure: st
     """The claim that all these differences are above 0; it shows the smallest."""
     mean, error = mean_and_error(differences)
     holds, least = all_positive(mean, error, len(differences)), np.argmin(mean)
-    criterion = "difference above 0" if len(mean) == 1 else "smallest difference above 0"
+    criterion = "above 0" if len(mean) == 1 else "all above 0"
     note = TOO_SHORT if holds is None else ""
     return Claim(name, published, mean[least], holds, criterion, figure, error[least], note)
 
@@ -65,16 +64,21 @@ def within(name: str, published: np.ndarray, ours: Samples, tolerance: float, fi
     mean, error = mean_and_error(ours)
     room = tolerance - abs(mean - published)
     holds, worst = all_positive(room, error, len(ours)), np.argmin(room)
-    criterion = f"all {len(mean)} within {tolerance:g}; the farthest is shown"
+    criterion = f"all within {tolerance:g}"
     note = TOO_SHORT if holds is None else ""
     return Claim(name, published[worst], mean[worst], holds, criterion, figure, error[worst], note)
 
 
-def judge(label: str, found: Measurements) -> list[Claim]:
-    claims = [*_table(found), *_interneurons(found), *_synchrony(found)]
+def judge(found: Measurements) -> list[Claim]:
+    name, of_rates = found.model.parameter_set, _table(found)
+    if len(found.by_depth):
+        of_rates += _interneurons(found)
+    if name != "printed":
+        of_rates = [fitted(claim, "This set was chosen on Table 1's rates.") for claim in of_rates]
+    claims = [*of_rates, *_synchrony(found)]
     if found.conductance_map:
-        claims.append(_map(found.conductance_map))
-    return [replace(claim, name=f"{label}: {claim.name}") for claim in claims]
+        claims.append(fitted(_map(found.conductance_map), RETUNED))
+    return in_set(claims, name)
 
 
 def _table(found: Measurements) -> list[Claim]:
@@ -97,7 +101,7 @@ def _table(found: Measurements) -> list[Claim]:
     exact = False if off.sum() > 1 else True if precise else None
     claims = [
         Claim(
-            "RMS error of the output cell's 14 rates, spikes/s",
+            "output cell's RMS error, spikes/s",
             0.0,
             float(rms(mean)),
             close,
@@ -107,7 +111,7 @@ def _table(found: Measurements) -> list[Claim]:
             TOO_SHORT if close is None else "",
         ),
         Claim(
-            "rates that equal the table's within sampling error",
+            "rates equal within sampling error",
             28,
             int((~off).sum()),
             exact,
@@ -133,19 +137,19 @@ def _interneurons(found: Measurements) -> list[Claim]:
     table = table_1()[1][1, 0]
     return [
         positive(
-            "interneurons answer both > non-preferred > preferred, at 30 spikes/s of input",
+            "interneurons: both > non-preferred > preferred",
             "yes",
             gaps(at_30, (2, 1), (1, 0)),
             "Fig. 3",
         ),
         positive(
-            "deeper modulation (16 against 6) raises their rate, for non-preferred and both",
+            "deeper modulation raises their rate",
             "yes",
             (sixteen - six)[:, 1:],
             "Fig. 5",
         ),
         positive(
-            "their response to both exceeds the sum of those to each",
+            "their response to both exceeds the sum",
             round(table[BOTH] - table[0] - table[2], 2),
             six[:, 2:] - six[:, :2].sum(-1, keepdims=True),
             "Fig. 11",
@@ -161,13 +165,13 @@ def _synchrony(found: Measurements) -> list[Claim]:
     claims = []
     for name, published, ours, single, pair in measures:
         claims += [
-            within(f"{name} with one stimulus", published[:4], ours[:, :4], 0.05, single),
-            within(f"{name} with both stimuli", published[4:], ours[:, 4:], 0.05, pair),
+            within(f"{name}, one stimulus", published[:4], ours[:, :4], 0.05, single),
+            within(f"{name}, both stimuli", published[4:], ours[:, 4:], 0.05, pair),
         ]
         orders = [
-            (f"attention raises {name} with one stimulus", single, [(1, 0), (3, 2)]),
-            (f"attention raises {name} with the attended of two", pair, [(4, 5), (9, 8)]),
-            (f"attention lowers {name} with the ignored of two", pair, [(5, 6), (8, 7)]),
+            (f"attention raises {name}, one stimulus", single, [(1, 0), (3, 2)]),
+            (f"attention raises {name}, attended input", pair, [(4, 5), (9, 8)]),
+            (f"attention lowers {name}, ignored input", pair, [(5, 6), (8, 7)]),
         ]
         claims += [
             positive(title, round(gaps(published, *pairs).min(), 2), gaps(ours, *pairs), figure)
@@ -175,7 +179,7 @@ def _synchrony(found: Measurements) -> list[Claim]:
         ]
     lag = found.synchrony.phase_deg
     lags = np.column_stack([lag[:, 0], lag[:, 2], lag[:, [5, 8]].mean(1)])
-    order = "spikes lag most for non-preferred, then preferred, then both, degrees"
+    order = "lags: non-preferred > preferred > both"
     return [
         *claims,
         # The paper reads its phases from bins of 15°.
@@ -208,11 +212,11 @@ def _map(points: list[MapPoint]) -> Claim:
     working, unresolved = verdicts.count(True), verdicts.count(None)
     holds = True if working > 1 else False if working + unresolved <= 1 else None
     return Claim(
-        "all effects survive a change of the conductances onto interneurons",
+        "all effects survive other conductances",
         "a range",
-        f"{working} of {len(points)} points, {unresolved} unresolved",
+        f"{working} of {len(points)} points",
         holds,
-        "at more than one point",
+        "two points",
         "Fig. 6",
-        note=TOO_SHORT if holds is None else RETUNED,
+        note=TOO_SHORT if holds is None else "",
     )

@@ -12,7 +12,7 @@ from attnfit.api.problem import Problem
 from attnfit.inference.simulation import simulate
 from attnfit.models.kit.base import Model
 from attnfit.models.lee_maunsell import LeeMaunsell
-from attnfit.papers.claims import Claim, close_to
+from attnfit.papers.claims import Claim, by_construction, close_to
 from attnfit.papers.lee_maunsell.simulations import draw_gamma
 from attnfit.papers.tools import Part, above, below, panels
 from attnfit.progress import Progress
@@ -98,7 +98,9 @@ def analyse_neurons(rng: np.random.Generator, quick: bool, progress: Progress) -
         progress("Simulated neurons", done, NEURONS)
     ranked = sorted(neurons, key=lambda neuron: neuron.indices[0])
     claims, scatter = _correlations(neurons)
-    return [_offset(neurons), *claims], {
+    offset = by_construction(_offset(neurons), "The design gives it, even without normalization.")
+    claims = [by_construction(claim, "The neurons come from the model itself.") for claim in claims]
+    return [offset, *claims], {
         "fig5": _examples(ranked[-1], ranked[NEURONS // 4]),
         "fig6": scatter,
     }
@@ -108,7 +110,7 @@ def _offset(neurons: list[Neuron]) -> Claim:
     null_contrast = CONTRASTS * np.array([[0.5], [1]])
     fits = [analysis.fit_naka_rushton_pair(null_contrast, n.rate[2:], n.sem[2:]) for n in neurons]
     return close_to(
-        "Sideways offset of the two uneven-contrast curves, median factor (simulated neurons)",
+        "Offset of the uneven-contrast curves (simulated neurons)",
         4,
         float(np.median([half.c50 / twice.c50 for twice, half in fits])),
         1,
@@ -154,7 +156,7 @@ def _correlations(neurons: list[Neuron]) -> tuple[list[Claim], Figure]:
     simulated = "(simulated neurons)"
     claims = [
         above(
-            f"Attentional and sensory modulation go together: ρ {simulated}",
+            f"Attentional against sensory modulation: ρ {simulated}",
             "positive",
             plain.rho,
             0.505,
@@ -162,14 +164,14 @@ def _correlations(neurons: list[Neuron]) -> tuple[list[Claim], Figure]:
             "0.505 is the correlation at which p = 0.01 for 25 neurons.",
         ),
         below(
-            f"They still do with directionality held: p of the partial ρ {simulated}",
+            f"With directionality held: p {simulated}",
             "significant",
             partial.p if partial.rho > 0 else 1.0,
             0.01,
             "Fig. 6",
         ),
         close_to(
-            f"The line passes through the origin: intercept {simulated}",
+            f"That line's intercept {simulated}",
             0,
             intercept,
             2.807 * error,  # Student's t for 99%, with 23 degrees of freedom

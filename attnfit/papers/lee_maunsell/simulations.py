@@ -1,16 +1,16 @@
 """Figs. 2B and 3: response summation, and attention to one stimulus or one of two."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from attnfit.compute.precision import computing_in
+from attnfit.compute.programs import program
 from attnfit.models.kit.tuning import naka_rushton
 from attnfit.models.lee_maunsell import LeeMaunsell
 from attnfit.papers import tools
-from attnfit.papers.claims import close_to
+from attnfit.papers.claims import by_construction, close_to
 from attnfit.papers.tools import Part, above, below, down, panels, percent_change, respond
 from attnfit.report.style import BLUE, GREY, RED
 
@@ -27,7 +27,7 @@ def draw_gamma(rng: np.random.Generator, name: str, count: int) -> Float[np.ndar
     return np.clip(rng.gamma(2, MEANS[name] / 2, count), *LeeMaunsell.parameters()[name].bounds)
 
 
-@eqx.filter_jit
+@program
 def _surfaces(
     drawn: dict[str, Array], peaks: Float[Array, "neurons placements 2"], pairs: Array
 ) -> Float[Array, "neurons placements pairs"]:
@@ -40,9 +40,13 @@ def _surfaces(
     return jax.vmap(over_placements, (0, 0, None))(drawn, peaks, pairs)
 
 
-def summation(rng: np.random.Generator) -> Part:
-    """Two preferred stimuli of independent contrast, each at the centre or on the flank."""
+def summation(rng: np.random.Generator, **fixed: float) -> Part:
+    """Two preferred stimuli of independent contrast, each at the centre or on the flank.
+
+    Parameters are drawn for each neuron, unless they are `fixed`.
+    """
     drawn = {name: draw_gamma(rng, name, NEURONS) for name in MEANS}
+    drawn |= {name: np.full(NEURONS, float(value)) for name, value in fixed.items()}
     centre_and_flank = rng.normal([100, 30], [20, 6], (NEURONS, 2))
     peaks = centre_and_flank[:, [[0, 0], [1, 1], [0, 1], [1, 0]]]
     percent = np.linspace(0, 100, 41)
@@ -62,17 +66,17 @@ def summation(rng: np.random.Generator) -> Part:
     axes.contour(filled, colors="white", linewidths=0.5)
     axes.set(xlabel="Contrast of stimulus 1 (%)", ylabel="Contrast of stimulus 2 (%)", aspect=1)
     figure.colorbar(filled, label="Response / the neuron's maximum")
-    measure = "uneven against even split of contrast, %"
+    measure = "uneven over even split, %"
     claims = [
         above(
-            f"Contours below 30% contrast: {measure}",
+            f"Below 30% contrast: {measure}",
             "convex",
             min(bend(0, high) for high in (10, 20, 30)),
             0,
             "Fig. 2B",
         ),
         below(
-            f"Contours above 40% contrast: {measure}",
+            f"Above 40% contrast: {measure}",
             "concave",
             max(bend(40, high) for high in (60, 80, 100)),
             0,
@@ -82,7 +86,7 @@ def summation(rng: np.random.Generator) -> Part:
     return claims, {"fig2b": figure}
 
 
-def attention() -> Part:
+def attention(**changed: float) -> Part:
     """Fig. 3's u, s, α and β are the model's defaults. Alone, the stimuli give 90 and 15."""
     model = LeeMaunsell().replace(
         r_max=90 - SPONTANEOUS,
@@ -90,6 +94,7 @@ def attention() -> Part:
         spontaneous=SPONTANEOUS,
         c50=1e-4,
         kappa=KAPPA_FOR_60_DEGREES,
+        **changed,
     )
     direction = np.linspace(-180, 180, 73)
     away, attended, blank_attended = respond(
@@ -97,7 +102,7 @@ def attention() -> Part:
     )
     pair, to_preferred, to_null = respond(model, contrast2=1, direction2=180, attention=[0, 1, 2])
     gain = (attended - SPONTANEOUS) / (away - SPONTANEOUS)
-    single = percent_change(attended.max(), away.max())
+    single, at_rest = percent_change(attended.max(), away.max()), blank_attended[0] - SPONTANEOUS
 
     tuning, (axes,) = panels("Fig. 3A: attention scales direction tuning (simulated)")
     curves = {"attend away": away, "attend in": attended, "spontaneous": blank_attended}
@@ -116,28 +121,25 @@ def attention() -> Part:
     claims = [
         above("Gain for one preferred stimulus, %", "an increase", single, 5, "Fig. 3A"),
         below(
-            "Range of the driven response's gain over directions, %",
+            "Range of that gain over directions, %",
             "one factor",
             percent_change(gain.max(), gain.min()),
             1,
             "Fig. 3A",
         ),
-        close_to(
-            "Change of spontaneous activity, spikes/s",
-            0,
-            blank_attended[0] - SPONTANEOUS,
-            1e-6,
-            figure="Fig. 3A",
+        by_construction(
+            close_to("Change of spontaneous activity", 0, at_rest, 1e-6, figure="Fig. 3A"),
+            "Attention multiplies a contrast of 0.",
         ),
         above(
-            "Pair: lesser of the rise for preferred and the fall for null, %",
+            "Pair's rise and fall: lesser, %",
             "both",
             min(percent_change(to_preferred, pair), -percent_change(to_null, pair)),
             5,
             "Fig. 3B",
         ),
         close_to(
-            "Modulation for a pair over that for one stimulus",
+            "Modulation for a pair ÷ for one stimulus",
             6,
             percent_change(to_preferred, to_null) / single,
             0.5,

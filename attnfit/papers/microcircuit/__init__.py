@@ -1,125 +1,98 @@
 """Beuth & Hamker 2015: Figs. 2 to 11, Table 3 and section 4.5."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from attnfit.models.microcircuit.model import Microcircuit
-from attnfit.papers.claims import Claim, Reproduction
-from attnfit.papers.microcircuit import competition, curves, pooling, surround
-from attnfit.papers.microcircuit.experiment import Experiment, Outcome
-from attnfit.papers.microcircuit.mechanisms import lesions
-from attnfit.papers.tools import Part, below, panels
+from attnfit.papers.claims import Claim, Reproduction, in_set
+from attnfit.papers.microcircuit import mechanisms
+from attnfit.papers.microcircuit.experiment import Experiment
+from attnfit.papers.microcircuit.table1 import EXPERIMENTS, REFITTED
+from attnfit.papers.tools import below, panels
 from attnfit.progress import Progress, silent
 from attnfit.report.style import GREY, RED, house_style
 
-# fmt: off
-EXPERIMENTS = {
-    "2": Experiment(
-        competition.spatial_bias,
-        {"tuning_decay": 6}, guessed={"v_feat": 2.5, "v_fef": 2, "baseline": 0.15}),
-    "3a": Experiment(
-        competition.feature_pooling, {"tuning_decay": 6}, guessed={"v_feat": 2.75, "v_fef": 1}),
-    "3b": Experiment(
-        competition.overlapping_gratings, {"tuning_floor": 0.15}, guessed={"v_feat": 3.5}),
-    "3c-e": Experiment(
-        competition.sensory_interaction,
-        {"tuning_floor": 0.1}, guessed={"v_feat": 3.5, "p_feat": 3, "v_fef": 1.25},
-        if_it_fails="Attention biases this circuit more strongly than it does V4; a smaller "
-        "v_fef brings both attended slopes within the tolerance."),
-    "3f": Experiment(
-        competition.plaids,
-        {"tuning_floor": 0.15}, guessed={"v_feat": 3.5, "p_feat": 2.5, "baseline": 0.05}),
-    "4": Experiment(
-        competition.feature_bias,
-        {"tuning_floor": 0.1}, guessed={"p_feat": 3, "v_pfc": 0.17, "baseline": 0.15}),
-    "5": Experiment(curves.contrast_gain, {}, guessed={"v_in": 2, "p_e": 1.75}),
-    "6": Experiment(curves.mixed_gain, {"v_sur": 1}),
-    "7": Experiment(
-        curves.scaling,
-        {"v_sur": 0.75, "tuning_floor": 0.1}, guessed={"v_in": 2, "p_e": 1.5, "baseline": 0.1},
-        if_it_fails="The peak is near saturation, so attention raises the flanks more. Stronger "
-        "surround suppression lessens this."),
-    "8a": Experiment(
-        curves.sharpening,
-        {"tuning_floor": 0.3, "pfc_decay": 4.0}, guessed={"v_feat": 2, "p_feat": 3}),
-    "8b": Experiment(
-        curves.tuning_in_competition,
-        {"tuning_decay": 6}, guessed={"v_feat": 2.4, "p_feat": 3.5, "v_pfc": 0.25},
-        if_it_fails="The competition is nearly winner-take-all: attending the distractor flattens "
-        "the target's tuning curve instead of scaling it."),
-    "9a": Experiment(
-        surround.size_tuning, {"v_in": 0.5, "p_e": 0.75, "p_pool": 2, "v_sur": 0.8, "p_sur": 2}),
-    "9b": Experiment(
-        surround.attended_surround, {"v_in": 1.6, "p_e": 1.25, "v_sur": 0.55, "p_sur": 2.5}),
-    "10": Experiment(surround.competition_with_surround, {}),
-    "11": Experiment(pooling.with_and_without_pooling, {}),
-}
-# fmt: on
+Experiments = Mapping[str, Experiment]
 
 
 @house_style()
 def reproduce(seed: int = 0, quick: bool = False, progress: Progress = silent) -> Reproduction:
     """Nothing here is random, so `seed` changes nothing."""
-    tuned, standard = {}, {}
-    for done, (figure, experiment) in enumerate(EXPERIMENTS.items(), 1):
-        tuned[figure] = experiment.run(experiment.model)
-        if experiment.values or experiment.guessed:
-            standard[figure] = experiment.run(experiment.standard_model)
-        progress("Figures", done, len(EXPERIMENTS))
-    claims = [
-        claim if claim.holds else replace(claim, note=EXPERIMENTS[figure].if_it_fails or claim.note)
-        for figure, outcome in tuned.items()
-        for claim in outcome.claims
-    ]
-    figures = {f"fig{figure}": outcome.draw() for figure, outcome in tuned.items()}
-    parts = lesions(EXPERIMENTS, tuned, quick, progress), _on_standard_values(tuned, standard)
-    for found, drawn in parts:
-        claims, figures = claims + found, figures | drawn
+    sets = {"printed": EXPERIMENTS, "refitted": EXPERIMENTS | REFITTED}
+    claims, drawings = [], {}
+    for name, experiments in sets.items():
+        first = experiments is EXPERIMENTS
+        found, drawn = _judge(experiments, quick or not first, progress)
+        claims += in_set(found, name, named=not first)
+        drawings |= drawn if first else {f"fig{f}_{name}": drawn[f"fig{f}"] for f in REFITTED}
     guesses = ", ".join(figure for figure, experiment in EXPERIMENTS.items() if experiment.guessed)
-    notice = (
+    notices = [
         f"For Figs. {guesses}, which parameter takes which value of Table 1 is partly a guess. "
-        "The grid, the stimuli and the criteria are this project's own."
-    )
+        "The grid, the stimuli and the criteria are this project's own.",
+        "Refitted has those guesses fitted to the recordings of Figs. 3c-e, 7 and 8b, and a "
+        "larger stimulus in Figs. 6 and 7.",
+    ]
+    figures = {name: draw() for name, draw in drawings.items()}
     paper = "Beuth & Hamker (2015), Vision Research 116:241"
-    return Reproduction(Microcircuit.name, paper, claims, figures, [notice])
+    return Reproduction(Microcircuit.name, paper, claims, figures, notices)
 
 
-def _on_standard_values(tuned: Mapping[str, Outcome], standard: Mapping[str, Outcome]) -> Part:
-    """Section 4.5: one set of values gives every effect but Fig. 9a's growing receptive field."""
-    pairs = {
-        figure: list(zip(tuned[figure].claims, outcome.claims, strict=True))
-        for figure, outcome in standard.items()
+def _judge(
+    experiments: Experiments, quick: bool, progress: Progress
+) -> tuple[list[Claim], dict[str, Callable[[], Figure]]]:
+    claims, drawings = [], {}
+    for done, (figure, experiment) in enumerate(experiments.items(), 1):
+        claims += experiment.claims
+        drawings[f"fig{figure}"] = experiment.outcome.draw
+        progress("Figures", done, len(experiments))
+    shares = []
+    for done, figure in enumerate(mechanisms.TABLE_3, 1):
+        claim, row = mechanisms.lesions(figure, experiments[figure], quick)
+        claims, shares = [*claims, claim], [*shares, row]
+        progress("Switching mechanisms off", done, len(mechanisms.TABLE_3))
+    drawings["table3"] = lambda: mechanisms.draw(np.array(shares))
+    drawings["section4_5"] = lambda: _draw_standard_values(experiments)
+    # Section 4.5 speaks of Table 1's own values, so a refitted row lends it only its stimulus.
+    as_printed = {
+        figure: each
+        if each.run is experiments[figure].run
+        else replace(each, run=experiments[figure].run)
+        for figure, each in EXPERIMENTS.items()
     }
+    return claims + on_standard_values(as_printed), drawings
+
+
+def _before_and_after(experiments: Experiments) -> dict[str, list[tuple[Claim, Claim]]]:
+    return {
+        figure: list(zip(each.outcome.claims, each.standard_outcome.claims, strict=True))
+        for figure, each in experiments.items()
+        if each.values or each.guessed
+    }
+
+
+def on_standard_values(experiments: Experiments) -> list[Claim]:
+    """Section 4.5: one set of values gives every effect but Fig. 9a's growing receptive field."""
     lost = [
         f"Fig. {figure} ({after.ours:.2g}, must be {after.criterion})"
-        for figure, both in pairs.items()
+        for figure, both in _before_and_after(experiments).items()
         for before, after in both
         if before.holds and not after.holds and figure != "9a"
     ]
-    _, growth = standard["9a"].claims
-    claims = [
-        Claim(
-            "Effects lost on the standard values, Fig. 9a apart",
-            0,
-            len(lost),
-            not lost,
-            "none",
-            "Sec. 4.5",
-            note=f"Lost: {'; '.join(lost)}. Table 1 strengthens the surround there."
-            if lost
-            else "",
-        ),
-        below(
-            "On them, the best size at 6% contrast over that at 100%",
-            "not larger",
-            growth.ours,
-            1,
-            "Sec. 4.5",
-        ),
+    note = "Only claims that hold on Table 1's values count."
+    note += f" Lost: {'; '.join(lost)}." if lost else ""
+    _, growth = experiments["9a"].standard_outcome.claims
+    name, figure = "Claims lost on the standard values, Fig. 9a apart", "Sec. 4.5"
+    return [
+        Claim(name, 0, len(lost), not lost, "none", figure, note=note),
+        below("On them, best size at 6% contrast ÷ at 100%", "not larger", growth.ours, 1, figure),
     ]
 
+
+def _draw_standard_values(experiments: Experiments) -> Figure:
+    pairs = _before_and_after(experiments)
     figure, (axes,) = panels("Section 4.5: claims that hold (simulated)")
     figure.set_figwidth(7)
     places = np.arange(len(pairs))
@@ -130,4 +103,4 @@ def _on_standard_values(tuned: Mapping[str, Outcome], standard: Mapping[str, Out
     axes.set_xticks(places, list(pairs))
     axes.set(xlabel="Figure", ylabel="Claims", yticks=range(4), ylim=(0, 3.6))
     axes.legend(ncols=3, loc="upper left")
-    return claims, {"section4_5": figure}
+    return figure

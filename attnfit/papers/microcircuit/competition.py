@@ -4,10 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from attnfit.analysis import interaction_regression
+from attnfit.data.read import read_table
 from attnfit.models.microcircuit.grid import N_FEATURES
 from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.papers import tools
-from attnfit.papers.claims import close_to
+from attnfit.papers.claims import by_construction, close_to
 from attnfit.papers.microcircuit.experiment import Outcome, record
 from attnfit.papers.tools import above, below, down, panels, percent_change
 from attnfit.report.style import BLUE, GREY, RED
@@ -49,10 +50,10 @@ def spatial_bias(model: Microcircuit) -> Outcome:
 
     share = np.array([pair, to_preferred]) / max(alone, 1e-9)
     claims = [
-        below("Pair, as a share of the preferred alone", "much weaker", share[0], 0.75, "Fig. 2"),
-        close_to("Pair with the preferred attended, likewise", 1, share[1], 0.1, figure="Fig. 2"),
+        below("Pair ÷ preferred alone", "much weaker", share[0], 0.75, "Fig. 2"),
+        close_to("The same, attending the preferred", 1, share[1], 0.1, figure="Fig. 2"),
         below(
-            "Pair with the other attended, as a share of the unattended pair",
+            "Pair, attending the other ÷ unattended",
             "weaker",
             to_other / max(pair, 1e-9),
             0.95,
@@ -87,8 +88,7 @@ def feature_pooling(model: Microcircuit) -> Outcome:
     single_gain = percent_change(equal[0], equal[4])
     claims = [
         below(
-            "Attention's gain for equal stimuli differs from that for one: share of the "
-            "difference for opposite stimuli",
+            "Attention's extra gain for a pair: equal ÷ opposite stimuli",
             "about none",
             abs(equal_gain - single_gain) / abs(opposite_gain - single_gain),
             0.1,
@@ -118,10 +118,10 @@ def overlapping_gratings(model: Microcircuit) -> Outcome:
 
     share = pair / alone
     claims = [
-        close_to("Equal gratings, as a share of one", 1, share[0], 0.1, figure="Fig. 3b"),
-        below("Orthogonal gratings, likewise", "suppressed", share[-1], 0.75, "Fig. 3b"),
+        close_to("Two equal gratings ÷ one", 1, share[0], 0.1, figure="Fig. 3b"),
+        below("Orthogonal gratings ÷ one", "suppressed", share[-1], 0.75, "Fig. 3b"),
         below(
-            "That share's largest step as the gratings grow apart",
+            "That ratio's largest step with the angle",
             "falls",
             np.diff(share).max(),
             0,
@@ -157,9 +157,14 @@ def sensory_interaction(model: Microcircuit) -> Outcome:
             panel.legend(loc="lower right")
         return figure
 
-    claims = [
+    unattended, probe, reference = (
         close_to(f"Slope, {state}", slope, line.slope, V4_SLOPE_ERROR, figure=f"Fig. 3{letter}")
         for (state, slope), line, letter in zip(V4_SLOPES.items(), lines, "cde", strict=True)
+    )
+    claims = [
+        by_construction(unattended, "It is 0.5 by symmetry, whatever the values."),
+        by_construction(probe, "It is 1 less Fig. 3e's slope, which is the harder test."),
+        reference,
     ]
     return Outcome(claims, draw)
 
@@ -177,29 +182,34 @@ def plaids(model: Microcircuit) -> Outcome:
     )
 
     def draw() -> Figure:
-        figure, axes = panels("Fig. 3f: the population's response (simulated)", 3, 3, sharey=True)
+        figure, axes = panels("Fig. 3f: a population's response to plaids", 3, 3, sharey=True)
         figure.set_size_inches(7.5, 5.5)
+        recorded = read_table("busse2009").frame
+        scale = recorded["rate"].max() / rates.max()
         for panel, (i, j) in zip(axes, np.ndindex(3, 3), strict=True):
-            panel.plot(preference, rates[i, j], "o-", ms=2.5)
+            shown = np.isclose(recorded[["contrast", "contrast2"]], contrasts[[i, j]]).all(1)
+            points = -recorded["orientation"][shown], recorded["rate"][shown]
+            panel.plot(*points, "o", color=GREY, label="recorded: Busse et al. (2009)")
+            panel.plot(preference, scale * rates[i, j], color=RED, label="simulated, scaled to it")
             title = f"0° at {contrasts[i]:.0%}, 90° at {contrasts[j]:.0%}"
             labels = {"xlabel": "Preferred orientation (°)", "ylabel": "Response"}
             panel.set(title=title, xticks=[0, 90], **labels)
             panel.label_outer()
+        axes[0].legend(loc="upper left")
         return figure
 
     vertical = rates[..., np.argmin(np.abs(preference))]
     kept = vertical[1:, 1:] / vertical[1:, :1]
     claims = [
         above(
-            "50% with 12% contrast: share of its response that the stronger keeps, less the "
-            "weaker's",
+            "50% with 12% contrast: share kept, stronger − weaker",
             "dominates",
             kept[1, 0] - kept[0, 1],
             0.25,
             "Fig. 3f",
         ),
         below(
-            "Equal contrasts: the larger share kept, at 12% or 50%",
+            "Equal contrasts: larger share kept",
             "both suppressed",
             kept.diagonal().max(),
             0.95,
@@ -228,8 +238,7 @@ def feature_bias(model: Microcircuit) -> Outcome:
     least_step = min(alone - pair, to_preferred - pair, pair - to_other, to_other - other)
     claims = [
         above(
-            "Other alone < attend other < pair < attend preferred, and pair < preferred alone: "
-            "least step",
+            "Order of the five responses: least step",
             "this order",
             least_step,
             0.01,

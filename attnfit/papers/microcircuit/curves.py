@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from attnfit.models.microcircuit.grid import N_FEATURES
 from attnfit.models.microcircuit.model import Microcircuit
-from attnfit.papers.claims import close_to
+from attnfit.papers.claims import close_to, fitted
 from attnfit.papers.microcircuit.experiment import Outcome, draw_recorded, record
 from attnfit.papers.tools import (
     Responses,
@@ -43,7 +43,7 @@ def _beside_the_data(
     figure.set_size_inches(8, 3.3)
     draw_recorded(recorded, dataset, column, series, **labels)
     curves = dict(zip(series, rates, strict=True))
-    draw_curves(simulated, x, curves, title="Simulated, not fitted", ylabel="Response", **labels)
+    draw_curves(simulated, x, curves, title="Simulated", ylabel="Response", **labels)
     simulated.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
@@ -77,23 +77,22 @@ def contrast_gain(model: Microcircuit) -> Outcome:
     rates = record(model, contrast=CONTRASTS, size=0.2, attention=down(0, 1), attention_size=2.2)
     low, full = _gains(rates)
     claims = [
-        above(
-            "Small stimulus, wide attention: gain at low contrast, %", "large", low, 20, "Fig. 5"
+        above("Wide attention: gain at low contrast, %", "large", low, 20, "Fig. 5"),
+        fitted(
+            below("The same at full contrast, %", "about none", abs(full), 5, "Fig. 5"),
+            "The unit of distance in Eq. 2 was chosen for this.",
         ),
-        below("The same at full contrast, %", "about none", abs(full), 5, "Fig. 5"),
     ]
     return Outcome(
         claims, lambda: _contrast_figure("Fig. 5: contrast gain", "reynolds2000", rates), low - full
     )
 
 
-def mixed_gain(model: Microcircuit) -> Outcome:
-    rates = record(model, contrast=CONTRASTS, attention=down(0, 1))
+def mixed_gain(model: Microcircuit, size: float = 1) -> Outcome:
+    rates = record(model, contrast=CONTRASTS, size=size, attention=down(0, 1))
     low, full = _gains(rates)
     claims = [
-        above(
-            "Stimulus and attention alike: gain at full contrast, %", "remains", full, 5, "Fig. 6"
-        ),
+        above("Matched attention: gain at full contrast, %", "remains", full, 5, "Fig. 6"),
         above("Gain at low contrast less that, points", "larger", low - full, 5, "Fig. 6"),
     ]
     title = "Fig. 6: a mix of contrast gain and response gain"
@@ -102,8 +101,8 @@ def mixed_gain(model: Microcircuit) -> Outcome:
     )
 
 
-def scaling(model: Microcircuit) -> Outcome:
-    away, attended = rates = record(model, orientation=180 * TURNS, attention=down(0, 1))
+def scaling(model: Microcircuit, size: float = 1) -> Outcome:
+    away, attended = rates = record(model, orientation=180 * TURNS, size=size, attention=down(0, 1))
     gain = percent_change(attended[PEAK], away[PEAK])
     widening = percent_change(_width(attended), _width(away))
 
@@ -163,7 +162,7 @@ def tuning_in_competition(model: Microcircuit) -> Outcome:
 
     claims = [
         above(
-            "Lesser of the peak's rise for the target and its fall for the distractor, %",
+            "Peak's rise (attend target) and fall (distractor): lesser, %",
             "both",
             min(up, -lowered),
             5,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from attnfit.data.read import read_table
 from attnfit.inference.simulation import distinct_conditions, predict
 from attnfit.models.microcircuit.grid import RF_WIDTH, Grid
 from attnfit.models.microcircuit.model import Microcircuit
-from attnfit.papers.claims import Claim
+from attnfit.papers.claims import Claim, fitted, noted
 from attnfit.papers.tools import Responses, design
 
 TUNING = ("tuning_decay", "tuning_floor", "pfc_decay")
@@ -41,6 +42,21 @@ class Experiment:
     guessed: Mapping[str, float] = field(default_factory=dict)
     """More of that row, in columns that neither the prose nor their order settles."""
     if_it_fails: str = ""
+    chosen: str = ""
+    """What was chosen to make its claims hold, if anything."""
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        return self.run(self.model)
+
+    @cached_property
+    def standard_outcome(self) -> Outcome:
+        return self.run(self.standard_model)
+
+    @property
+    def claims(self) -> list[Claim]:
+        claims = [c if c.holds else noted(c, self.if_it_fails) for c in self.outcome.claims]
+        return [fitted(claim, self.chosen) if self.chosen else claim for claim in claims]
 
     @property
     def model(self) -> Microcircuit:
@@ -58,7 +74,8 @@ def record(model: Microcircuit, **columns: ArrayLike) -> Responses:
     """
     table, shape = design(**columns)
     distinct, row_of = distinct_conditions(table.conditions())
-    grid = model.specialize(distinct, ()).grid
+    model = model.specialize(distinct, ())
+    grid = model.grid
     if _INSIDE_THE_FIELD.first <= grid.first and grid.last <= _INSIDE_THE_FIELD.last:
         grid = _INSIDE_THE_FIELD
 

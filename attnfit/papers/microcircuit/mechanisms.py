@@ -1,6 +1,6 @@
 """Table 3: which mechanisms each effect needs, found by switching them off one at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from attnfit.models.kit.maths import power
 from attnfit.models.microcircuit.model import Inputs, Layer4, Layer23, Microcircuit
-from attnfit.papers.microcircuit.experiment import Experiment, Outcome
-from attnfit.papers.tools import Part, below, panels
-from attnfit.progress import Progress
+from attnfit.papers.claims import Claim, by_construction
+from attnfit.papers.microcircuit.experiment import Experiment
+from attnfit.papers.tools import below, panels
 
 
 class Unnormalized(Microcircuit):
@@ -47,32 +47,33 @@ TABLE_3 = {
 """By figure: the effect and its mechanisms, with the columns taken from section 3's prose."""
 
 
-def lesions(
-    experiments: Mapping[str, Experiment],
-    intact: Mapping[str, Outcome],
-    quick: bool,
-    progress: Progress,
-) -> Part:
-    """A quick run switches off only the mechanisms that the table marks."""
-    remaining, claims = np.full((len(TABLE_3), len(WITHOUT)), np.nan), []
-    for row, (figure, (effect, needed)) in enumerate(TABLE_3.items()):
-        experiment = experiments[figure]
-        for column, (mechanism, switch_off) in enumerate(WITHOUT.items()):
-            if mechanism in needed or not quick:
-                left = experiment.run(switch_off(experiment.model)).effect
-                remaining[row, column] = left / intact[figure].effect
-        shares = {m: share for m, share in zip(WITHOUT, remaining[row], strict=True) if m in needed}
-        spared = " or ".join(mechanism for mechanism, share in shares.items() if share >= NEEDED)
-        name = f"{effect} without {' or '.join(needed)}: largest share left"
-        most = round(np.max(list(shares.values())), 4) + 0.0
-        note = f"In this circuit, {effect.lower()} persists without {spared}." if spared else ""
-        shown = most if intact[figure].effect > 0 else np.nan
-        claims.append(below(name, "needs each", shown, NEEDED, "Table 3", note))
-        progress("Switching mechanisms off", row + 1, len(TABLE_3))
-    return claims, {"table3": _draw(remaining)}
+TAUTOLOGIES = {
+    "7": "Without amplification there is no attention.",
+    "9b": "Without amplification or a surround there is nothing to modulate.",
+}
 
 
-def _draw(remaining: Float[np.ndarray, "effects mechanisms"]) -> Figure:
+def lesions(figure: str, experiment: Experiment, quick: bool) -> tuple[Claim, list[float]]:
+    """A row's claim, and the share of its effect that is left without each mechanism.
+
+    A quick run switches off only the mechanisms that the table marks.
+    """
+    (effect, needed), intact = TABLE_3[figure], experiment.outcome.effect
+    shares = {
+        mechanism: experiment.run(switch_off(experiment.model)).effect / intact
+        for mechanism, switch_off in WITHOUT.items()
+        if mechanism in needed or not quick
+    }
+    spared = " or ".join(mechanism for mechanism in needed if shares[mechanism] >= NEEDED)
+    note = f"In this circuit, {effect.lower()} persists without {spared}." if spared else ""
+    most = round(np.max([shares[m] for m in needed]), 4) + 0.0 if intact > 0 else np.nan
+    name = f"{effect}: share left without a mechanism"
+    claim = below(name, "needs each", most, NEEDED, "Table 3", note)
+    claim = by_construction(claim, TAUTOLOGIES[figure]) if figure in TAUTOLOGIES else claim
+    return claim, [shares.get(mechanism, np.nan) for mechanism in WITHOUT]
+
+
+def draw(remaining: Float[np.ndarray, "effects mechanisms"]) -> Figure:
     figure, (axes,) = panels("Table 3: share of each effect left without a mechanism (simulated)")
     figure.set_size_inches(7, 3.8)
     axes.imshow(remaining, cmap="Oranges_r", vmin=-1.5, vmax=1, aspect="auto")

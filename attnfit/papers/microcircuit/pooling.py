@@ -1,11 +1,12 @@
 """Fig. 11: attention to part of the receptive field, with a pooling layer and without one."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
 from attnfit.compute.precision import computing_in
+from attnfit.compute.programs import program
+from attnfit.models.kit.base import Model
 from attnfit.models.microcircuit.grid import EDGE, RF_WIDTH
 from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.models.reynolds_heeger import ReynoldsHeeger
@@ -15,20 +16,22 @@ from attnfit.papers.tools import above, below, design, draw_curves, panels, perc
 OFFSET = 0.4
 """The paper attends 'the periphery of the receptive field': here, its outermost positions."""
 _PAIR = {"contrast2": 1, "direction2": 180, "size": 0.2, "size2": 0.2}
+_layers = program(Microcircuit.layers)
 
 
-def with_and_without_pooling(model: Microcircuit) -> Outcome:
+def with_and_without_pooling(model: Microcircuit, single: Model | None = None) -> Outcome:
+    """`single` is the model of one layer; by default, Reynolds & Heeger's as published."""
     table, _ = design(position=-OFFSET, position2=OFFSET, attention=[0, 1], **_PAIR)
     with computing_in("float64"):
         readout = jnp.array([model.readout_ms])
-        layers = eqx.filter_jit(Microcircuit.layers)(model, table.conditions(), readout)
+        layers = _layers(model, table.conditions(), readout)
     layer4, layer23 = (np.asarray(layer)[:, 0, :, 0] for layer in layers)
 
     # Moving the stimuli past one neuron maps the single layer's population.
     place = np.linspace(-1, 1, 41)
     offset = np.array([OFFSET, 0.2])[:, None, None]
     single_layer, nearer = respond(
-        ReynoldsHeeger().replace(r_max=1.0),
+        single or ReynoldsHeeger().replace(r_max=1.0),
         position=-offset - place,
         position2=offset - place,
         attention=np.array([[0], [1]]),
@@ -62,7 +65,7 @@ def with_and_without_pooling(model: Microcircuit) -> Outcome:
     claims = [
         above("With pooling: gain at the centre, %", "a rise", centre_gain(layer23), 5, "Fig. 11b"),
         below(
-            "Without (reynolds-heeger): gain at the centre, %",
+            "Without (reynolds-heeger): the same",
             "a fall",
             centre_gain(single_layer),
             0,

@@ -14,9 +14,9 @@ from attnfit.models.microcircuit.grid import EDGE, RF_WIDTH
 from attnfit.models.microcircuit.model import Inputs, Microcircuit
 from attnfit.papers import tools
 from attnfit.papers.claims import close_to
-from attnfit.papers.microcircuit.experiment import Outcome, record
+from attnfit.papers.microcircuit.experiment import Outcome, draw_recorded, record
 from attnfit.papers.tools import above, below, down, panels, percent_change
-from attnfit.report.style import BLUE, GREEN, GREY, RED
+from attnfit.report.style import BLUE, GREEN, GREY, RED, plain_log_ticks
 
 SIZE_TUNING_REACH = 5
 """The paper widens layer 2/3's pooling to twice the receptive field for Fig. 9a alone."""
@@ -44,26 +44,32 @@ def size_tuning(model: Microcircuit) -> Outcome:
     suppression = 1 - rates[:, -1] / rates.max(1)
 
     def draw() -> Figure:
-        figure, (axes,) = panels("Fig. 9a: size tuning (simulated)")
+        figure, (one, other, axes) = panels("Fig. 9a: size tuning", 3)
+        figure.set_size_inches(10.5, 3.4)
+        degrees = {"xlabel": "Diameter (°)", "xscale": "log"}
+        draw_recorded(one, "cavanaugh2002", "size", {"discs": "inner_size == 0"}, **degrees)
+        two = {"50% contrast": "contrast > 0.3", "12% contrast": "contrast < 0.3"}
+        draw_recorded(other, "schwabe2010", "size", two, **degrees)
+        other.legend()
         axes.set_prop_cycle(color=["0", "0.25", "0.45", "0.6", "0.75"])
         curves = {f"{contrast:.0%}": r for contrast, r in zip(contrasts, rates, strict=True)}
         labels = {"xlabel": "Diameter (receptive fields)", "ylabel": "Response"}
-        tools.draw_curves(axes, sizes, curves, **labels)
+        tools.draw_curves(axes, sizes, curves, title="Simulated", xscale="log", **labels)
+        for panel in (one, other, axes):
+            plain_log_ticks(panel.xaxis)
         axes.plot(best, rates.max(1), "v", color=RED, label="peak")
         axes.legend(title="Contrast", loc="center left", bbox_to_anchor=(1, 0.5))
         return figure
 
     claims = [
         above(
-            "Share of the peak that the largest grating loses, at full contrast",
+            "Share of the peak that the largest grating loses",
             "suppressed",
             suppression[0],
             0.05,
             "Fig. 9a",
         ),
-        above(
-            "Best size at 6% contrast over that at 100%", "larger", best[-1] / best[0], 1, "Fig. 9a"
-        ),
+        above("Best size at 6% contrast ÷ at 100%", "larger", best[-1] / best[0], 1, "Fig. 9a"),
     ]
     return Outcome(claims, draw)
 
@@ -96,10 +102,8 @@ def attended_surround(model: Microcircuit) -> Outcome:
 
     claims = [
         above("Suppression by a surround stimulus, %", "present", away, 1, "Fig. 9b"),
-        above(
-            "Its change on attending the surround, points", "rises", surround - away, 0, "Fig. 9b"
-        ),
-        below("Its change on attending the centre, points", "falls", centre - away, 0, "Fig. 9b"),
+        above("Its change on attending the surround", "rises", surround - away, 0, "Fig. 9b"),
+        below("Its change on attending the centre", "falls", centre - away, 0, "Fig. 9b"),
     ]
     return Outcome(claims, draw, surround - centre)
 
@@ -135,7 +139,7 @@ def competition_with_surround(model: Microcircuit) -> Outcome:
 
     claims = [
         close_to(
-            "The surround lifts the pair's response toward the preferred's: share of the way",
+            "Surround lifts the pair toward the preferred: share",
             0.5,
             away,
             0.25,
@@ -145,7 +149,7 @@ def competition_with_surround(model: Microcircuit) -> Outcome:
             "Further share on attending the surround", "more", to_surround - away, 0.01, "Fig. 10"
         ),
         above(
-            "Attending inside the field still biases it: lesser of the rise and the fall",
+            "Attending inside: lesser of rise and fall",
             "both",
             min(to_preferred - away, away - to_other),
             0.05,

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from attnfit.papers.claims import Reproduction
+from attnfit.models.spiking.mt_pfc.model import MtPfc
+from attnfit.papers.claims import Claim, Reproduction, in_set
 from attnfit.papers.mt_pfc.claims import all_claims, ignition_notices
 from attnfit.papers.mt_pfc.experiments import Measurements, measure
 from attnfit.papers.mt_pfc.figures import all_figures
@@ -13,12 +14,24 @@ PAPER = "Ardid, Wang & Compte (2007), Journal of Neuroscience"
 
 def reproduce(seed: int = 0, quick: bool = False, progress: Progress = silent) -> Reproduction:
     """Simulate, judge and draw. A `quick` run has too few trials to judge, and gives no verdict."""
-    return summarize(measure(seed, quick, progress), judged=not quick)
+    return summarize(measure_sets(seed, quick, progress), judged=not quick)
 
 
-def summarize(measurements: Measurements, judged: bool = True) -> Reproduction:
-    claims, notices = all_claims(measurements), ignition_notices(measurements)
+def measure_sets(seed: int, quick: bool, progress: Progress) -> list[Measurements]:
+    models = (MtPfc(seed=seed).with_values({"parameter_set": n}) for n in MtPfc.parameter_sets)
+    return [measure(model, quick, progress) for model in models]
+
+
+def summarize(sets: list[Measurements], judged: bool = True) -> Reproduction:
+    claims: list[Claim] = []
+    figures, notices = {}, []
+    for measured in sets:
+        name, first = measured.control.model.parameter_set, measured is sets[0]
+        claims += in_set(all_claims(measured), name, named=not first)
+        notices.append(f"{name.capitalize()}: {ignition_notices(measured)}")
+        drawn = all_figures(measured).items()
+        figures |= {stem if first else f"{stem}_{name}": figure for stem, figure in drawn}
     if not judged:
         claims = [replace(claim, holds=None) for claim in claims]
         notices.append("A quick run has too few trials to judge any claim.")
-    return Reproduction("mt-pfc", PAPER, claims, all_figures(measurements), notices)
+    return Reproduction("mt-pfc", PAPER, claims, figures, notices)

@@ -11,51 +11,49 @@ from typing import Any
 
 import numpy as np
 
-from attnfit.papers.claims import Claim, close_to
+from attnfit.papers.claims import Claim, by_construction, close_to, fitted
 from attnfit.papers.mt_pfc import measures as m
 from attnfit.papers.mt_pfc.experiments import Experiment, Measurements
 from attnfit.papers.tools import above, below
 
 Measure = Callable[[Experiment], float]
 
-GATE = (
-    "The gate is 0.0125 nA to PFC's pyramids, since the printed 0.025 nA to all of PFC starts no "
-    "bump."
-)
+GATE = "The gate was chosen for this: 0.0125 nA, to PFC's pyramids alone."
+PRINTED_GATE = "0.025 nA to all of PFC lowers its pyramids' rate, so it can start no bump."
+REREAD = "This set's projection_scale and cue_ms were chosen on Fig. 2 and the text about it."
 POWER_LAW = (
     "a, b and c trade off against one another, so a small difference in the curves moves them far: "
     "see the misfit with the paper's a and b."
-)
-BASELINE = (
-    "The paper's 'increase from baseline firing' is read as a share of the response above the "
-    "rate without a stimulus."
 )
 MISPRINT = (
     "The caption's I1E = 0.18 nA leaves MT too weak to start a bump. Read as I0I = 0.18 nA, which "
     "is a guess, it gives the intact network's unattended tuning, as the other two lesions do."
 )
+SAME_CURVES = 3
+"""In percent of their peak."""
 
 
 def all_claims(measured: Measurements) -> list[Claim]:
     control = measured.control
+    in_fig_2 = modulation(control)
+    if control.model.parameter_set == "reread":
+        in_fig_2 = [fitted(claim, REREAD) for claim in in_fig_2]
     return [
         *_ignition(measured),
-        *_modulation(control),
+        *in_fig_2,
         *_scaling(control),
         *_transparent_motion(control),
-        *_lesions(measured),
+        *_dissociation(measured),
     ]
 
 
-def ignition_notices(measured: Measurements) -> list[str]:
-    notices = []
-    for name, e in ({"intact": measured.control} | measured.lesions).items():
-        failed, false = (~e.attended.bump.all(1)).sum(), e.unattended.bump.any(1).sum()
-        notices.append(
-            f"Network '{name}': in {e.model.trials} trials, {failed} failed and {false} false "
-            f"ignitions of PFC. Its rates come from the other {len(e.correct)}."
-        )
-    return notices
+def ignition_notices(measured: Measurements) -> str:
+    counts = [
+        f"{len(e.correct)} of {e.model.trials} ({name}; {(~e.attended.bump.all(1)).sum()} failed "
+        f"and {e.unattended.bump.any(1).sum()} false ignitions)"
+        for name, e in ({"intact": measured.control} | measured.lesions).items()
+    ]
+    return f"rates come from the trials in which PFC did as the cue asked: {', '.join(counts)}."
 
 
 def _near(
@@ -89,21 +87,21 @@ def _share(name: str, bumps: Any, expected: bool, figure: str, note: str = "") -
     """The share of trials with a bump. Half a trial added to each side keeps its error above 0."""
     padded = (bumps.sum() + 0.5) / (len(bumps) + 1)
     error = float(np.sqrt(padded * (1 - padded) / (len(bumps) + 1)))
-    name = f"Share of trials with a bump: {name}"
+    name = f"Trials with a bump: {name}"
     return close_to(name, float(expected), bumps.mean(), 0.1, figure=figure, error=error, note=note)
 
 
 def _ignition(measured: Measurements) -> list[Claim]:
     control, bumps = measured.control, measured.bumps
     return [
-        _share("cue and gate", control.attended.bump.all(1), True, "Fig. 2A", GATE),
-        _share("gate alone", control.unattended.bump.any(1), False, "Fig. 2A"),
+        fitted(_share("cue and gate", control.attended.bump.all(1), True, "Fig. 2A"), GATE),
+        fitted(_share("gate alone", control.unattended.bump.any(1), False, "Fig. 2A"), GATE),
         _share("cue alone", bumps["no gate"], False, "Fig. 2A"),
-        _share("cue and the printed gate", bumps["printed gate"], True, "Fig. 2A", GATE),
+        _share("cue and the printed gate", bumps["printed gate"], True, "Fig. 2A", PRINTED_GATE),
     ]
 
 
-def _modulation(e: Experiment) -> list[Claim]:
+def modulation(e: Experiment) -> list[Claim]:
     def terms(e: Experiment) -> tuple[float, float]:
         return m.cosine_terms(m.modulation_ratio(e))
 
@@ -115,7 +113,7 @@ def _modulation(e: Experiment) -> list[Claim]:
         _near(e, "Fig. 2D", "Modulation ratio: cosine", 0.3, lambda e: terms(e)[1]),
         _beyond(e, "Fig. 2C", "Ratio in the surround", "suppressed", m.surround_ratio, below, 1),
         _near(e, "Text", "Rise of the interneurons' peak, spikes/s", 25, rise, 5),
-        _near(e, "Text", "The same, % of their response", 35, m.interneuron_percent, 5, BASELINE),
+        _near(e, "Text", "The same, %", 35, m.interneuron_percent, 5),
     ]
 
 
@@ -123,12 +121,12 @@ def _scaling(e: Experiment) -> list[Claim]:
     def free(e: Experiment) -> m.PowerLaw:
         return m.power_law(e, free_shape=True)
 
-    misfit = "Rescaled tuning curves differ by, % of peak"
-    law = "Power law with the paper's a and b: "
+    misfit = "Rescaled curves differ by, % of peak"
+    law = "Power law, paper's a and b: "
     return [
         _near(e, "Fig. 3B", "Rescaling, attend preferred", 0.73, lambda e: m.rescaling(e)[0]),
         _near(e, "Fig. 3B", "Rescaling, attend null", 1.28, lambda e: m.rescaling(e)[1]),
-        _beyond(e, "Fig. 3B", misfit, "overlap", m.scaling_residual, below, 3),
+        _beyond(e, "Fig. 3B", misfit, "overlap", m.scaling_residual, below, SAME_CURVES),
         _beyond(e, "Fig. 3C", law + "misfit, % of peak", "fits", m.power_law_residual, below, 3),
         _near(e, "Fig. 3C", law + "c unattended, nA", 0.59, lambda e: m.power_law(e).c_unattended),
         _near(e, "Fig. 3C", law + "c attended, nA", 0.42, lambda e: m.power_law(e).c_attended),
@@ -139,7 +137,7 @@ def _scaling(e: Experiment) -> list[Claim]:
 
 def _transparent_motion(e: Experiment) -> list[Claim]:
     def predicts(figure: str, what: str, stimulus: m.Stimulus) -> Claim:
-        name = f"The ratio predicts {what}: misfit, % of peak"
+        name = f"The ratio predicts {what}: misfit, %"
         return _beyond(e, figure, name, "agrees", lambda e: m.gain_residual(e, stimulus), below, 5)
 
     def ratios_differ(e: Experiment) -> float:
@@ -152,28 +150,39 @@ def _transparent_motion(e: Experiment) -> list[Claim]:
         def measure(e: Experiment) -> float:
             return m.pair_position(e, f"attend {attended}") - m.pair_position(e)
 
-        name = f"Attending to the {attended} moves it by"
+        name = f"Its change on attending the {attended}"
         return _beyond(e, "Fig. 5D", name, published, measure, side, limit)
 
-    pair = "Response to both motions, from null (0) to preferred (1)"
+    pair = "Response to both; null is 0, preferred 1"
     return [
         predicts("Fig. 4B", "transparent motion", "transparent"),
         predicts("Fig. 4C", "the delay", "none"),
-        _near(e, "Fig. 4D", "Largest gap between three stimuli's ratio terms", 0, ratios_differ),
+        _near(e, "Fig. 4D", "Gap between three stimuli's ratios", 0, ratios_differ),
         _near(e, "Fig. 5C", pair, 0.5, m.pair_position, 0.1),
         shift("preferred", "up", above, 0.05),
         shift("null", "down", below, -0.05),
     ]
 
 
-def _lesions(measured: Measurements) -> list[Claim]:
-    b, c, d = measured.lesions.values()
-    scaling = "Weak background: rescaled curves differ by, % of peak"
-    pair = "No bottom-up to I: response to both, from null (0) to preferred (1)"
-    surround = "No top-down to I, misprint assumed: ratio in the surround"
-    return [
-        _beyond(b, "Fig. 6B", scaling, "scaling lost", m.scaling_residual, above, 3),
-        _beyond(c, "Fig. 6C", pair, "competition lost", m.pair_position, above, 1),
-        _beyond(d, "Fig. 6D", surround, "surround lost", m.surround_ratio, above, 1, MISPRINT),
-        _share("the lesion as printed", measured.bumps["printed 6D"], True, "Fig. 6D", MISPRINT),
-    ]
+def _dissociation(measured: Measurements) -> list[Claim]:
+    """Fig. 6: each lesion removes one effect and spares the other two, by the same limits."""
+    effects: dict[str, tuple[str, Measure, float]] = {
+        "scaling": ("rescaled curves differ by, %", m.scaling_residual, SAME_CURVES),
+        "competition": ("response to both", m.pair_position, 1),
+        "surround": ("ratio in the surround", m.surround_ratio, 1),
+    }
+    claims = []
+    for panel, (lesion, e), lost in zip("BCD", measured.lesions.items(), effects, strict=True):
+        for effect, (what, measure, limit) in effects.items():
+            fate, side = ("lost", above) if effect == lost else ("spared", below)
+            name, note = f"{lesion[0].upper()}{lesion[1:]}: {what}", MISPRINT * (panel == "D")
+            claim = _beyond(
+                e, f"Fig. 6{panel}", name, f"{effect} {fate}", measure, side, limit, note
+            )
+            if effect == lost and panel != "B":
+                claim = by_construction(claim, "The lesion cuts every path that could inhibit it.")
+            claims.append(claim)
+    printed = _share(
+        "the lesion as printed", measured.bumps["printed 6D"], True, "Fig. 6D", MISPRINT
+    )
+    return [*claims, printed]

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.ndimage import gaussian_filter1d
 
+from attnfit.compute.devices import map_blocks
 from attnfit.models.spiking import lif
 from attnfit.models.spiking.mt_pfc.model import MtPfc, holds_bump
 from attnfit.models.spiking.mt_pfc.recording import Population, Recording, record
@@ -101,26 +103,34 @@ class Measurements:
     """After a cue, in the variants of which only the bump is asked."""
 
 
-def measure(seed: int, quick: bool, progress: Progress) -> Measurements:
+def measure(model: MtPfc, quick: bool, progress: Progress) -> Measurements:
     """Run every simulation of the paper, at full size; `quick` has fewer trials and tests."""
-    model = MtPfc().replace(seed=seed, trials=3 if quick else 64)
-    fewer = model.replace(trials=3 if quick else 32)
-    directions = np.linspace(0, 180, 3 if quick else 7)
-    networks = {"control": model} | {name: fewer.replace(**v) for name, v in LESIONS.items()}
+    fewer, directions = (
+        model.replace(trials=3 if quick else 16),
+        np.linspace(0, 180, 3 if quick else 7),
+    )
+    networks = {"control": model.replace(trials=3 if quick else 32)}
+    networks |= {name: fewer.replace(**values) for name, values in LESIONS.items()}
     variants = {
         "no gate": fewer.replace(gate="off"),
         "printed gate": fewer.replace(gate="printed"),
         "printed 6D": fewer.replace(**PRINTED_6D),
     }
-    total, experiments, bumps = len(networks) + len(variants), {}, {}
-    for name, network in networks.items():
-        progress("Simulating networks", len(experiments), total)
-        experiments[name] = run_experiment(network, directions)
-    for name, variant in variants.items():
-        progress("Simulating networks", len(experiments) + len(bumps), total)
-        bumps[name] = _bumps(_record(variant, 0.0, [[0.0]])).any(1)
-    progress("Simulating networks", total, total)
-    return Measurements(experiments.pop("control"), experiments, bumps)
+    jobs = {name: partial(run_experiment, each, directions) for name, each in networks.items()}
+    jobs |= {name: partial(ignites, each) for name, each in variants.items()}
+    task, found = f"Simulating networks, {model.parameter_set}", {}
+    progress(task, 0, len(jobs))
+    results = map_blocks(lambda name: jobs[name](), list(jobs), model.precision)
+    for name, result in zip(jobs, results, strict=True):
+        found[name] = result
+        progress(task, len(found), len(jobs))
+    lesions, bumps = ({name: found[name] for name in names} for names in (LESIONS, variants))
+    return Measurements(found["control"], lesions, bumps)
+
+
+def ignites(model: MtPfc) -> Bool[np.ndarray, " trials"]:
+    """Whether a cue, or the test after it, leaves PFC with a bump."""
+    return _bumps(_record(model, 0.0, [[0.0]])).any(1)
 
 
 def run_experiment(model: MtPfc, directions: Float[np.ndarray, " tests"]) -> Experiment:

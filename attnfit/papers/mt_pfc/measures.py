@@ -147,9 +147,9 @@ def interneuron_peaks(e: Experiment) -> Float[np.ndarray, " 2"]:
 
 
 def interneuron_percent(e: Experiment) -> float:
-    """Attention's rise of their peak, in percent of that peak's height above baseline firing."""
+    """Attention's rise of their peak: a ratio of whole rates, as the pyramids' 35% is."""
     unattended, attended = interneuron_peaks(e)
-    return 100 * (attended - unattended) / (unattended - e.unattended.interneurons_in_delay.mean())
+    return 100 * (attended / unattended - 1)
 
 
 def responses(e: Experiment) -> dict[str, float]:
