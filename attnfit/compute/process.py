@@ -18,7 +18,7 @@ def configure_process() -> None:
     """Tune the process, and keep JAX's own small programs too. JAX reads these at its import."""
     if "jax" in sys.modules:
         return
-    gc.set_threshold(50_000)  # tracing makes many objects, and few are garbage
+    gc.set_threshold(500_000)  # importing and tracing make many objects, and few are garbage
     flags = os.environ.get("XLA_FLAGS", "")
     if platform.machine().lower() in ("x86_64", "amd64") and "prefer_vector_width" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_prefer_vector_width=512".strip()

@@ -130,10 +130,6 @@ def program(function: Callable[..., Any]) -> Any:
     return Program(function)
 
 
-def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*arguments)
-
-
 @contextlib.contextmanager
 def equinox_errors(mode: str) -> Iterator[None]:
     """What is traced inside has this `EQX_ON_ERROR`, which Equinox itself reads only at import."""

@@ -116,8 +116,9 @@ def descend(
     """
 
     def rows(tree: Any, slot: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip"), tree)
+        return jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip", wrap_negative_indices=False), tree)
 
+    ranking = "compare_all" if lanes <= 256 else "scan_unrolled"
     solved = getattr(objective, "solved", ()) if optimizer is None else ()
 
     def evaluate_one(point: Array, data: Any, lower: Array, upper: Array) -> Any:
@@ -140,10 +141,12 @@ def descend(
 
     def unload(log: Touched, logged: Array, lane: Touched, chosen: Array) -> tuple[Touched, Array]:
         """Append the chosen lanes. All are written, those first: a scatter would be a loop."""
-        order = jnp.argsort(~chosen, stable=True) if lanes > 1 else slice(None)
+        ranks = jnp.cumsum(chosen, dtype=jnp.int32)
+        order = jnp.searchsorted(ranks, jnp.arange(1, lanes + 1, dtype=jnp.int32), method=ranking)
 
         def append(saved: Array, new: Array) -> Array:
-            new = jnp.moveaxis(new, -1, 0)[order]
+            new = jnp.moveaxis(new, -1, 0)
+            new = rows(new, order) if lanes > 1 else new
             return jax.lax.dynamic_update_slice_in_dim(saved, new, logged, 0)
 
         return jax.tree.map(append, log, lane), logged + chosen.sum(dtype=jnp.int32)

@@ -24,7 +24,7 @@ from attnfit.inference.search.descent import Descent, Outcome, Status, Touched, 
 from attnfit.inference.search.optimizer import FIRST_DAMPING, newton_start
 
 CALL_SECONDS = 0.3
-FIRST_TURNS = 16
+FIRST_TURNS = 64
 CPU_LANES = 16
 FEWEST_GPU_LANES = 16
 
@@ -123,7 +123,7 @@ class _Queue:
             share = min(max(share, _least_share(widths)), len(self.waiting))
             lanes = max(width for width in widths if width == widths[0] or share >= 0.75 * width)
             # A lone lane takes less, so that no device waits long for another at the end.
-            size = min(math.ceil(share / 2) if lanes == 1 else share, _capacity(lanes))
+            size = min(math.ceil(share / 2) if lanes == 1 and share > 4 else share, _capacity(lanes))
             jobs, self.waiting = self.waiting[:size], self.waiting[size:]
             if size < share:
                 return jobs, lanes, lanes
