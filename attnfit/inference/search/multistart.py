@@ -141,9 +141,9 @@ def _polished(
     rivals = np.nonzero(leading & (leading.sum(1, keepdims=True) > 1))
     if every_start and len(rivals[0]):
         scored[rivals] = exact(rivals[0], points[rivals], 0, 0.0).best.loss
-        close = scored < 1.01 * scored.min(1, keepdims=True)  # it may yet overtake the best
-        second = close & _least(np.where(_least(scored), np.inf, scored))
-        chosen = np.where(close.any(1, keepdims=True), _least(scored) | second, chosen)
+        # The draft's best stays in, since where the draft errs most, polishing gains most.
+        others = np.where(chosen, np.inf, scored)
+        chosen |= _least(others) & (others < 1.01 * scored.min(1, keepdims=True))
     index, settled = np.nonzero(chosen), {"damping": SETTLED_DAMPING}
     found = exact(index[0], points[index], options.steps, options.tolerance, **settled)
     scored[index], statuses[index], points[index] = found.best.loss, found.status, found.point
