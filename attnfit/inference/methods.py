@@ -25,9 +25,11 @@ class RateMethod:
     sobol_samples, sweep_points, points_a_call = 2048, 41, 16
 
     def default_starts(self, problem: Posed) -> dict[str, Any]:
-        """A limit that does not depend on a neuron's company. A solve in time costs 20 others."""
-        costly = problem.table.is_time_course and problem.model.draft() is not None
-        return {"starts": MOST_STARTS // 4 if costly else MOST_STARTS, "stop_early": True}
+        """The limit is lower for a circuit in time, which costs 20 to 100 times as much."""
+        most = MOST_STARTS
+        if problem.table.is_time_course and problem.model.draft() is not None:
+            most = 8 if problem.width > 200 else 16
+        return {"starts": most, "stop_early": True}
 
     @property
     def largest_piece(self) -> int:

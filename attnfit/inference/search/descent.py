@@ -116,7 +116,9 @@ def descend(
     """
 
     def rows(tree: Any, slot: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf.at[slot].get(mode="clip", wrap_negative_indices=False), tree)
+        return jax.tree.map(
+            lambda leaf: leaf.at[slot].get(mode="clip", wrap_negative_indices=False), tree
+        )
 
     ranking = "compare_all" if lanes <= 256 else "scan_unrolled"
     solved = getattr(objective, "solved", ()) if optimizer is None else ()

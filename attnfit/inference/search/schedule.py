@@ -123,7 +123,9 @@ class _Queue:
             share = min(max(share, _least_share(widths)), len(self.waiting))
             lanes = max(width for width in widths if width == widths[0] or share >= 0.75 * width)
             # A lone lane takes less, so that no device waits long for another at the end.
-            size = min(math.ceil(share / 2) if lanes == 1 and share > 4 else share, _capacity(lanes))
+            size = min(
+                math.ceil(share / 2) if lanes == 1 and share > 4 else share, _capacity(lanes)
+            )
             jobs, self.waiting = self.waiting[:size], self.waiting[size:]
             if size < share:
                 return jobs, lanes, lanes
