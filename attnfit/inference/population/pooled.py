@@ -55,6 +55,8 @@ Cavity = tuple[Point, Matrices]
 FEWEST_NEURONS, FEWEST_IN_A_GROUP = 4, 2
 MOST_GROUPS, MOST_GROUPS_OF_A_NEURON = 20, 8
 MOST_ROUNDS = 30
+LONGEST_STEP = 1.0
+"""Of a round, in the unknowns: a site holds only near where it was made."""
 SEARCHING_ROUNDS = (0, 1, 3)
 """Rounds in which each neuron tries other starts, in case the population favours another mode."""
 SETTLED, NEARLY_SETTLED = 0.1, 0.4
@@ -150,7 +152,7 @@ class Pooling:
         middle = np.median(self.site.mean[:, self.roles.pooled], 0)
         values = np.where(self.hierarchy.log, np.exp(middle * self.hierarchy.log), middle)
         guess = self.hierarchy.first_guess(self.roles.centres.encode(values))
-        self.peak = peak = self._peak_near(peak_at(self.hierarchy, self.sites, guess))
+        peak = peak_at(self.hierarchy, self.sites, guess)
         moves, share = [np.inf], 1.0
         while self.rounds < MOST_ROUNDS:
             self.refit(self.cavity([peak.population]), exact)
@@ -159,14 +161,15 @@ class Pooling:
             move = float(np.abs(step / np.linalg.norm(self.peak.root, axis=1)).max())
             move /= max(1, count / 400) ** 0.5  # past that, Laplace's own error is the larger
             gaining = move < 0.8 * min(moves)
-            resting = move < (SETTLED if gaining else NEARLY_SETTLED)
+            resting = move < (SETTLED if gaining and self.rounds < 8 else NEARLY_SETTLED)
             if resting and self.rounds > max(SEARCHING_ROUNDS):
                 if exact:
                     return True
                 exact = True
-            share = share if gaining or self.rounds < 5 else max(0.7 * share, 0.25)
+            share = share if gaining or self.rounds < 5 else max(0.6 * share, 0.1)
             moves.append(move)
-            peak = peak_at(self.hierarchy, self.sites, peak.unknowns + share * step, self.peak.root)
+            step *= min(share, LONGEST_STEP / max(np.abs(step).max(), 1e-9))
+            peak = peak_at(self.hierarchy, self.sites, peak.unknowns + step, self.peak.root)
         return False
 
     def _peak_near(self, start: Peak) -> Peak:

@@ -32,6 +32,8 @@ from attnfit.progress import Progress
 SMALLEST_RATIO, LARGEST_RATIO = 1e-4, 1e3
 PROBE = 0.5
 """How many SDs from the mode the curvature is probed."""
+VALID_SHIFT = 0.6
+"""In the prior's SDs."""
 
 
 class Roles(NamedTuple):
@@ -162,22 +164,28 @@ def _skew(
     bend = rates[0] + rates[1] - 2 * rates[2] - (ahead + behind - 2 * here) @ jacobian.mT
     bend = weights[2] * bend + (weights[0] - weights[1]) * (rates[0] - rates[1]) / 4
     pull = apply(jacobian.mT, np.nansum(bend, 1)) * slope[:, 0] / (2 * PROBE**2)
-    inward = -apply(covariance, np.nan_to_num(pull))
-    inward /= np.maximum(1, np.sqrt((inward * apply(firm, inward)).sum(-1)))[:, None]
-    return apply(axes.mT, np.clip(lean[..., 0], -1, 1)) + inward
+    shift = apply(axes.mT, np.clip(lean[..., 0], -1, 1)) - apply(covariance, np.nan_to_num(pull))
+    # A shift of the prior's own size means that a probe met a cliff, where no expansion holds.
+    return shift / (1 + ((shift * apply(firm, shift)).sum(-1, keepdims=True) / VALID_SHIFT**2) ** 2)
 
 
 def gaussian_sites(site: Site, roles: Roles, cavity: tuple[Point, Matrices]) -> tuple[Any, Any]:
     """Each fit's precision and shift, in the population's coordinates.
 
-    Times the `cavity`, the prior under which it was fitted, they give back its posterior.
+    Times the `cavity`, the prior under which it was fitted, they give back its posterior's mean.
     """
     pooled, (centre, precision) = roles.pooled, cavity
     marginal = invert(site.covariance[:, pooled][..., pooled] / np.outer(roles.unit, roles.unit))
     strengths, directions = np.linalg.eigh(marginal - precision)  # below 0 only by rounding
     own = directions * np.maximum(strengths, 0)[:, None] @ directions.mT
     mean = (site.mean[:, pooled] - roles.origin) / roles.unit
-    shift = apply(own, mean) + apply(precision, mean - centre)
+    slope = apply(precision, mean - centre)
+    # Under a misfit, or at a bound, a slope may come with almost no curvature. Left so, it would
+    # promise ever better fits far away; it may promise only what a true model's would.
+    promised = (slope * apply(invert(own + 1e-9 * precision), slope)).sum(-1)
+    bend = np.maximum(1 / (2 * len(roles.unit) + 8) - 1 / np.maximum(promised, 1e-9), 0)
+    own += bend[:, None, None] * slope[..., None] * slope[:, None]
+    shift = apply(own, mean) + slope
     return own * site.solved[:, None, None], shift * site.solved[:, None]
 
 
