@@ -10,6 +10,9 @@ from attnfit.compute.process import configure_process
 
 ROOT = Path(__file__).parent.parent
 os.environ.setdefault("ATTNFIT_CACHE", str(ROOT / ".cache"))
+# The tests' own compilations are kept too.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", f"{os.environ['ATTNFIT_CACHE']}/compiled")
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("PJRT_NPROC", "1")  # each worker keeps to one core
 configure_process()

@@ -45,7 +45,7 @@ def _prune() -> None:
     """Remove the entries that were used longest ago, until the rest fit the limit."""
     wanted = os.environ.get("ATTNFIT_CACHE_MB", "")
     room, entries = 10**6 * (int(wanted) if wanted.isdecimal() else MEGABYTES), []
-    for path in [*_folder().iterdir(), *cache_folder().glob("compiled/*-cache")]:
+    for path in _folder().iterdir():
         with contextlib.suppress(OSError):  # another run may be pruning too
             status = path.stat()
             entries.append((status.st_mtime_ns, status.st_size, path))
