@@ -23,7 +23,7 @@ from scipy.optimize import least_squares
 
 from benchmarks.tools import cpu_seconds
 
-STARTS = 8
+STARTS = 16
 X4, X2, FEATURES = np.arange(-1, 2), np.arange(-2, 3, 2), np.arange(9)
 APART = np.abs(X4[:, None] - X2)
 FEEDBACK = np.exp(-(APART**2) / 2) * (APART <= 2)
@@ -139,19 +139,23 @@ class Peer:
 
 def beside_the_peer() -> None:
     from attnfit import Problem
+    from attnfit.inference.problem.options import FitOptions
+    from attnfit.inference.search.multistart import optimize
 
     problem = Problem("microcircuit", "reynolds1999")
-    problem.fit(STARTS, seed=1)
-    ours, result = cpu_seconds(lambda: problem.fit(STARTS))
+    print("R²:", *(f"{fit.r2:.3f}" for fit in problem.fit().fits))
+    members = problem.members([0, 1])
+    every = problem.starts(members, STARTS, 0)
+    ours, found = cpu_seconds(lambda: optimize(problem.objective, members, every, FitOptions()))
     names = [n for n in problem.space.names[2:] if n != "latency_ms"] + ["latency_ms"]
-    at, members = [problem.space.names.index(n) for n in names], problem.members([0, 1])
-    starts, log = problem.starts(members, STARTS, 0)[..., at], np.array(problem.space.log)[at]
+    at = [problem.space.names.index(n) for n in names]
+    starts, log = every[..., at], np.array(problem.space.log)[at]
     steps, theirs = problem.objective.model.course_steps, 0.0
     for i, (name, table) in enumerate(problem.table.frame.groupby("neuron", sort=False)):
         peer, bounds = Peer(table, names, steps), (members.lower[i, at], members.upper[i, at])
         seconds, loss = cpu_seconds(partial(peer.fit, starts[i], log, bounds, members.unit[i, at]))
-        fit, theirs = result.fits[i], theirs + seconds
-        print(f"{name}: R² {fit.r2:.3f}; sum of squares {fit.loss:.1f}, the peer's {loss:.1f}")
+        theirs += seconds
+        print(f"{name}: sum of squares {found.best.loss[i]:.1f}, the peer's {loss:.1f}")
     print(f"{STARTS} starts, compiled: {ours:.2f} CPU s, NumPy {theirs:.2f}: {theirs / ours:.1f}×")
     print(f"The default fit: {cpu_seconds(problem.fit)[0]:.1f} CPU s")
 
@@ -176,7 +180,7 @@ def recordings(file: str, units: str = "0", model: str = "microcircuit") -> None
     names = np.random.default_rng(0).permutation(frame["neuron"].unique())
     for name in names[: int(units) or None]:
         own = frame[frame["neuron"] == name]
-        seconds, result = cpu_seconds(partial(Problem(model, own).fit, STARTS))
+        seconds, result = cpu_seconds(Problem(model, own).fit)
         (fit,), ceiling = result.fits, 1 - (own["sem"] ** 2).mean() / own["rate"].var(ddof=0)
         found.append({"r2": fit.r2, "ceiling": ceiling, "seconds": seconds} | fit.values)
         print(

@@ -34,14 +34,14 @@ TIMING = {
     "latency_ms": _declare(
         0, (0, 5000), unit="ms", about="delay of a time course", typical=(20, 90)),
     "tau_ms": _declare(
-        TAU_MS, (1, 5000), unit="ms", about="time constant of a time course", typical=(4, 30),
+        TAU_MS, (2, 5000), unit="ms", about="time constant of a time course", typical=(4, 30),
         log=True),
     "transient": _declare(
         0, (0, 30), about="extra input at onset, as a multiple of the lasting input",
         typical=(0, 4), off=0),
     "transient_ms": _declare(
         50, (5, 5000), unit="ms", about="time in which that decays by a factor of e",
-        typical=(20, 150), log=True),
+        typical=(10, 150), log=True),
 }
 # fmt: on
 
