@@ -84,7 +84,7 @@ def failure_notices(
     failed = ~np.isfinite(responses).reshape(len(responses), -1).all(1)
     if not failed.any():
         return []
-    count = f"The model gave no finite response in {failed.sum()} of {len(failed)} rows."
+    count = f"The model gave no finite response in {failed.sum()} of {len(responses)} rows."
     if model.stochastic:
         return [f"{count} Try a shorter dt_ms."]
     # Conditions that are solved together fail together, so more than one is tried again.
@@ -145,4 +145,6 @@ def _by_row(
 
     most = batch_size(special.working_bytes(distinct[:1]), total, MOST_CONDITIONS_AT_ONCE)
     size = min(total, max(most, 32) if distinct.time is None else MOST_BINS_AT_ONCE)
+    if more:  # the times of a course, each of which takes room for every row
+        size = min(size, max(1, MOST_TIMES // len(more[0])))
     return np.asarray(halving(run_all, size)[row_of], float)

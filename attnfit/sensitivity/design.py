@@ -57,7 +57,7 @@ def rank_conditions(
     pull = slopes * unit / np.sqrt(variance)[:, None]
     information = np.zeros((len(rows), len(unit), len(unit)))
     np.add.at(information, candidate, pull[:, :, None] * pull[:, None])
-    sound = np.isfinite(information).all((1, 2))
+    sound = np.isfinite(information.sum((1, 2)))
     gained = covariance @ np.where(sound[:, None, None], information, 0)
     removed = np.linalg.solve(np.eye(len(unit)) + gained, gained @ covariance)[:, target, target]
 

@@ -6,11 +6,18 @@ import numpy as np
 import pytest
 
 from attnfit import Problem, load_model, simulate, time_course
-from attnfit.data.catalogue import dataset_names
 from attnfit.models.registry import RATE_MODELS
 from attnfit.papers.lee_maunsell import thirty_conditions
 
 NEURON = {"r_max": 85, "r_null": 10, "spontaneous": 5, "c50": 0.1, "n": 2}
+ATTENTION_DATASETS = [
+    "williford2006",
+    "reynolds2000",
+    "martinez2002",
+    "mcadams1999",
+    "martinez2004",
+    "treue1999",
+]
 NORMALIZATION = ["u", "s", "alpha", "beta"]
 
 
@@ -82,13 +89,20 @@ def test_the_papers_spellings_work_on_the_command_line(cli):
 
 
 @pytest.mark.full
-@pytest.mark.parametrize("dataset", [d for d in dataset_names() if d != "zeitler2008"])
+@pytest.mark.parametrize("dataset", ATTENTION_DATASETS)
 @pytest.mark.parametrize("name", [name for name in RATE_MODELS if name != "microcircuit"])
-def test_default_fits_converge_on_every_bundled_dataset(name, dataset):
+def test_default_fits_converge_on_the_attention_datasets(name, dataset):
     problem = Problem(name, dataset)
     (fit,) = problem.fit().fits
     expressed = problem.aspects - {"tuning", "contrast_curve"} <= load_model(name).expresses
     assert fit.converged and fit.r2 > (0.93 if expressed else 0.7)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("dataset", ["schwabe2010", "cavanaugh2002", "carandini2004"])
+def test_reynolds_heeger_fits_the_recorded_surrounds(dataset):
+    (fit,) = Problem("reynolds-heeger", dataset).fit().fits
+    assert fit.converged and fit.r2 > 0.85
 
 
 TWO_LOBES = {

@@ -210,9 +210,9 @@ class Model(eqx.Module):
 
 @functools.cache
 def _declared(model: type[Model], kind: type) -> dict[str, Any]:
-    fields = sorted(
-        dataclasses.fields(model), key=lambda f: f.kw_only + (f.kw_only and f.name in timing.TIMING)
-    )
+    fields = [field for field in dataclasses.fields(model) if not field.kw_only]
+    added = (field for field in dataclasses.fields(model) if field.kw_only)
+    fields += sorted(added, key=lambda field: field.name in timing.TIMING)
     found = {field.name: field.metadata.get("declared") for field in fields}
     return {name: declared for name, declared in found.items() if isinstance(declared, kind)}
 

@@ -1,5 +1,7 @@
 """Why a model gave no finite response."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 
@@ -8,7 +10,7 @@ from attnfit.models.kit.base import Model
 from attnfit.models.kit.dynamics import watching_solves
 
 
-def why_not_finite(model: Model, conditions: Conditions, times_ms: object = None) -> str:
+def why_not_finite(model: Model, conditions: Conditions, times_ms: Any = None) -> str:
     """Run `predict`, or with times `time_course`, again and report what stopped its solves."""
 
     def run(model: Model, conditions: Conditions, times: jax.Array | None) -> jax.Array:
@@ -17,5 +19,8 @@ def why_not_finite(model: Model, conditions: Conditions, times_ms: object = None
     with watching_solves() as causes:
         eqx.filter_jit(run)(model, conditions, times_ms)
         jax.effects_barrier()
-    arithmetic = "Look for a division by 0, or a logarithm or power of 0 or of a negative number."
-    return causes[0] if causes else arithmetic
+    if causes:
+        return causes[0]
+    if model.is_built_in():
+        return "No solver failed: a value lies outside its bounds, or there is no steady state."
+    return "Look for a division by 0, or a logarithm or power of 0 or of a negative number."

@@ -64,7 +64,8 @@ def shunting(
     t, series = query.times, query.series
     place = jnp.minimum(-jnp.expm1(-t / stretch) / reach[series] * PIECES, PIECES - 1)
     at = jnp.where(t < on_ms[series], place.astype(jnp.int32), PIECES), series
-    area, rate = _along(*(each[at] for each in pieces), t - nodes[at])
+    start, goal, slope, speed = (each[at] for each in pieces)
+    area, rate = _along(start, goal, slope, speed, t - nodes[at])
     return Course(before[at] + area, rate)
 
 

@@ -34,9 +34,7 @@ def opposite_share(opposite_lobe: ArrayLike, period: ArrayLike) -> Float[Array, 
     return jnp.where(jnp.asarray(period) > 180, opposite_lobe, 0.0)
 
 
-def tuned_between(
-    best: ArrayLike, null: ArrayLike, neuron: Any, condition: Conditions
-) -> PerStimulus:
+def tuned_between(best: Scalar, null: Scalar, neuron: Any, condition: Conditions) -> PerStimulus:
     """From `best` at the neuron's preferred feature to `null`, on a two-lobed von Mises curve."""
     cosine = jnp.cos(2 * jnp.pi * (condition.feature - neuron.preferred) / condition.period)
     trough = jnp.expm1(-2 * neuron.kappa)
