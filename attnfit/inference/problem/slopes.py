@@ -9,25 +9,20 @@ from jaxtyping import Array, Float
 
 from attnfit.compute.precision import computing_in
 from attnfit.compute.programs import program
+from attnfit.compute.trees import take
 from attnfit.data.conditions import Conditions
 from attnfit.inference.problem.space import Coordinates
 from attnfit.models.kit.base import Model
 
-AT_ONCE = 4
-
 
 @program
-def _slopes(model: Model, names: tuple[str, ...], values: Array, conditions: Conditions) -> Any:
-    plain = Coordinates(names, (False,) * len(names))
+def _slopes(model: Model, names: tuple[str, ...], point: Array, conditions: Conditions) -> Any:
+    def predict(point: Array) -> tuple[Array, Array]:
+        placed = Coordinates(names, (False,) * len(names)).place(model, point)
+        predicted = placed.predict(conditions)
+        return predicted, predicted
 
-    def linearize(given: tuple[Array, Conditions]) -> Any:
-        def predict(point: Array) -> tuple[Array, Array]:
-            predicted = plain.place(model, point).predict(given[1])
-            return predicted, predicted
-
-        return jax.jacfwd(predict, has_aux=True)(given[0])
-
-    return jax.lax.map(linearize, (values, conditions))
+    return jax.jacfwd(predict, has_aux=True)(point)
 
 
 def slopes(
@@ -40,10 +35,8 @@ def slopes(
 
     `model` is specialized already. Its draft serves, since these only guide a choice.
     """
-    total, rough, blocks = len(values), model.draft() or model, []
+    rough = model.draft() or model
     with computing_in("float64"):
-        for first in range(0, total, AT_ONCE):
-            index = np.minimum(first + np.arange(AT_ONCE), total - 1)
-            blocks.append(_slopes(rough, tuple(names), values[index], conditions[index]))
-    derivatives, responses = (np.concatenate(part)[:total] for part in zip(*blocks, strict=True))
+        found = [_slopes(rough, tuple(names), x, take(conditions, i)) for i, x in enumerate(values)]
+    derivatives, responses = map(np.array, zip(*found, strict=True))
     return responses, derivatives
