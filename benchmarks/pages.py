@@ -9,6 +9,7 @@ Both need Playwright and Chromium. Times on the clock need an otherwise idle mac
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from tests.browser import chromium, visit
 
 FIRST_PAGE = """
 import sys, time
+from collections.abc import Sequence
 from pathlib import Path
 from attnfit.compute.process import configure_process
 configure_process()
@@ -35,6 +37,7 @@ TIME_A_MOVE = """() => {
   document.addEventListener("mousemove", () => {
     const began = performance.now();
     window.answered = new Promise((resolve) => {
+      setTimeout(() => resolve(NaN), 2000);  // the move left the loss as it was
       const drawn = () => {
         scores.properties.text.change.disconnect(drawn);
         requestAnimationFrame(() => setTimeout(() => resolve(performance.now() - began)));
@@ -75,64 +78,67 @@ def report(folder: Path) -> None:
     )
 
 
-def answer_ms(bench: Any, rough: bool) -> float:
-    """The server's CPU time for a move, as the median over sliders. Each is then put back."""
-    times = []
-    for name in sorted(bench.free)[:MOVES]:
-        knob, before = bench.knobs[name], bench.values[name]
-        bench.move(name, before + 0.01 * (knob.high - before))
-        seconds, _ = cpu_seconds(lambda: bench.outcome(rough))
-        times.append(seconds)
-        bench.move(name, before)
-    return 1e3 * float(np.median(times))
+def answers_ms(bench: Any) -> dict[str, float]:
+    """The server's CPU time for a move of each slider that changes the loss."""
+    times, loss = {}, bench.outcome(rough=True).loss
+    for name, knob in bench.knobs.items():
+        before = bench.values[name]
+        bench.move(name, before + 0.05 * (knob.high - before))
+        seconds, outcome = cpu_seconds(lambda: bench.outcome(rough=True))
+        if abs(outcome.loss - loss) > 1e-2 * loss:
+            times[name] = 1e3 * seconds
+        bench.values[name] = before
+    return times
 
 
-def drag_ms(browser: Any, model: str, data: str) -> float:
+def drag_ms(browser: Any, model: str, data: str, names: Sequence[str]) -> dict[str, int]:
+    """The median time from a move of each of these sliders to its frame in the browser."""
     from attnfit.explore import explore
 
+    medians = {}
     with explore(data, model) as explorer, visit(browser, explorer.url) as tab:
-        handle = tab.locator(".noUi-handle").first
-        handle.hover()
-        box, times = handle.bounding_box(), []
-        tab.wait_for_timeout(500)
-        tab.mouse.down()
-        for step in range(1, MOVES + 1):
-            tab.evaluate(TIME_A_MOVE)
-            tab.mouse.move(box["x"] + box["width"] / 2 + 6 * step, box["y"] + box["height"] / 2)
-            times.append(tab.evaluate("window.answered"))
-            time.sleep(0.1)
-    return float(np.median(times))
+        for name in dict.fromkeys(names):
+            handle = tab.locator(f".knob-{name} .noUi-handle")
+            handle.hover()
+            box, times = handle.bounding_box(), []
+            tab.wait_for_timeout(1500)
+            tab.mouse.down()
+            for step in range(1, MOVES + 1):
+                tab.evaluate(TIME_A_MOVE)
+                tab.mouse.move(box["x"] + box["width"] / 2 + 6 * step, box["y"] + box["height"] / 2)
+                times.append(tab.evaluate("window.answered"))
+                time.sleep(0.05)
+            tab.mouse.up()
+            medians[name] = round(np.nanmedian(times))
+    return medians
 
 
 def sliders(models: str = "", datasets: str = "") -> None:
     import jax
 
-    from attnfit import InputError
     from attnfit.data.catalogue import dataset_names
     from attnfit.explore.subject import Subject
     from attnfit.models.registry import RATE_MODELS
 
     events: list[str] = []
     jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-    print("model, dataset: the server's CPU ms for a move, and for the exact model after it")
     with chromium() as browser:
         for model in models.split(",") if models else RATE_MODELS:
-            held, compiled = {}, 0
+            found, compiled = {}, 0
             for data in datasets.split(",") if datasets else dataset_names("recorded"):
-                try:
-                    bench = Subject(data, model).bench(model, 0)
-                except InputError:
-                    print(f"{model}, {data}: does not apply")
-                    continue
+                bench = Subject(data, model).bench(model, 0)
                 events.clear()
-                held[data], released = answer_ms(bench, True), answer_ms(bench, False)
+                found[data] = each = answers_ms(bench)
+                exact, _ = cpu_seconds(bench.outcome)
                 compiled += sum("compile" in name for name in events)
-                print(f"{model}, {data}: {held[data]:.0f}, {released:.0f}", flush=True)
-            slowest = max(held, key=held.__getitem__)
-            print(
-                f"== {model}: {compiled} compilations; in the browser, on its slowest dataset "
-                f"({slowest}), {drag_ms(browser, model, slowest):.0f} ms"
-            )
+                print(
+                    f"{model}, {data}: CPU ms for a slider {np.median([*each.values()]):.0f}, "
+                    f"at most {max(each.values()):.0f}; for the exact model {1e3 * exact:.0f}"
+                )
+            data = max(found, key=lambda name: max(found[name].values()))
+            each = found[data]
+            timed = drag_ms(browser, model, data, [next(iter(each)), max(each, key=each.get)])
+            print(f"== {model}: {compiled} compilations; ms in the browser on {data}: {timed}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -16,6 +17,7 @@ from attnfit.explore.knobs import knobs_for
 from attnfit.inference.fitting import check_own_model
 from attnfit.inference.simulation import distinct_conditions, predict
 from attnfit.inference.uncertainty.fit_summary import r_squared
+from attnfit.models.kit.base import Model
 from attnfit.models.microcircuit.model import Microcircuit
 from attnfit.report import repeat
 from attnfit.report.chart import Chart, Curve, make_chart
@@ -70,10 +72,12 @@ class Bench:
         self._observed = problem.noise.observe(self.neuron)
         with computing_in():
             self._exact = problem.model.specialize(self._conditions, list(self.knobs))
-        self._draft = self._exact.draft()
+            narrow, self._held = self._narrowed()
+        self._drafts = [self._exact.draft(), narrow.draft()]
 
         self.data_chart = self.outcome().chart
-        self.outcome(rough=True)
+        for draft in filter(None, self._drafts):
+            self._predict(draft, "float32")
         self.has_layers = isinstance(problem.model, Microcircuit)
         if self.has_layers:
             self._shown, self.condition_labels = condition_labels(table, rows, problem.columns)
@@ -81,6 +85,17 @@ class Bench:
             until = LAYERS_UNTIL_MS if self._measured.time is None else self._measured.time.max()
             self.layer_times = np.linspace(0, until, LAYER_TIMES)
             self.layers(self.strongest)
+
+    def _narrowed(self) -> tuple[Model, dict[str, float]]:
+        """A model as small as a fit's, and the values that must stay put for it to be right."""
+        start, varying = self.problem.model.replace(**self.values), list(self.free)
+        narrow = start.specialize(self._conditions, varying)
+        for name in self.knobs.keys() - self.free:
+            wider = start.specialize(self._conditions, [*varying, name])
+            if jax.tree.structure(wider) == jax.tree.structure(narrow):
+                varying.append(name)
+        held = {name: self.values[name] for name in self.knobs if name not in varying}
+        return start.specialize(self._conditions, varying), held
 
     def move(self, name: str, value: float, digits: int = 6) -> None:
         """Values are rounded as the command will show them."""
@@ -91,14 +106,17 @@ class Bench:
         """The values, with the mechanisms that are switched off at their neutral ones."""
         return self.values | {name: self.knobs[name].off for name in self.off}
 
-    def outcome(self, rough: bool = False) -> Outcome:
-        """With `rough`, a costly model's draft stands in, as while a slider moves."""
-        draft = self._draft if rough else None
-        model, precision = (self._exact, "float64") if draft is None else (draft, "float32")
+    def _predict(self, model: Model, precision: str) -> Float[np.ndarray, " wanted"]:
         with computing_in(precision):
             found = predict(*cast((model.replace(**self.acting), self._conditions), precision))
+        return np.asarray(found, float)[self._place]
+
+    def outcome(self, rough: bool = False) -> Outcome:
+        """With `rough`, a costly model's draft stands in, as while a slider moves."""
+        draft = self._drafts[self._held.items() <= self.acting.items()] if rough else None
+        found = self._predict(*((self._exact, "float64") if draft is None else (draft, "float32")))
         ends = np.cumsum([len(self.neuron), *(len(stretch.x) for stretch in self._stretches)])
-        predicted, *along, _ = np.split(np.asarray(found, float)[self._place], ends)
+        predicted, *along, _ = np.split(found, ends)
         curves = [
             Curve(stretch.x, rate) if len(rate) else None
             for stretch, rate in zip(self._stretches, along, strict=True)

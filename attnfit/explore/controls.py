@@ -37,7 +37,11 @@ class Controls:
         here.on_click(lambda: fit(True))
         anywhere.on_click(lambda: fit(False))
         self.command = TextAreaInput(
-            rows=5, styles={"font-size": "11px"}, max_length=20_000, sizing_mode="stretch_width"
+            value=bench.command(),
+            rows=5,
+            styles={"font-size": "11px"},
+            max_length=20_000,
+            sizing_mode="stretch_width",
         )
         copy = Button(label="Copy command")
         copy.js_on_click(CustomJS(args={"command": self.command}, code=COPY))

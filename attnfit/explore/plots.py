@@ -80,8 +80,8 @@ class ChartPlot:
 
     def show(self, charts: Sequence[Chart]) -> None:
         """Each model's curves. The scale grows to hold them, up to three times the data's."""
-        for number, source in enumerate(self.models):
-            marks = list(self._marks(charts[number])) if number < len(charts) else []
+        for source, chart in zip(self.models, charts, strict=False):
+            marks = list(self._marks(chart))
             source.data = {
                 name: [mark[i] for mark in marks] for i, name in enumerate(("x", "y", "colour"))
             }

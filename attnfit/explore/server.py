@@ -27,12 +27,16 @@ def listen(port: int) -> list[socket.socket]:
     if not 0 <= port <= 65535:
         raise InputError(f"There is no port {port}. Use 1024 to 65535, or 0 for any free one.")
     try:
-        return bind_sockets(port, LOOPBACK)
+        sockets = bind_sockets(port, LOOPBACK)
     except OSError as error:
         raise InputError(
             f"Cannot listen on port {port}: {error.strerror}. Choose another with --port, or "
             "leave that out for any free one."
         ) from None
+    for each in sockets:
+        # A redraw is several small packets, and each would wait 40 ms for the last one's receipt.
+        each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return sockets
 
 
 class _Offline(BokehTornado):

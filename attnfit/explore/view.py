@@ -112,15 +112,14 @@ class View:
     def _draw(self) -> None:
         self.chart.show([self.outcomes[bench].chart for bench in self.benches])
         lines = []
-        for controls, stroke in zip(self.controls, self.chart.marks, strict=False):
-            bench, found = controls.bench, self.outcomes[controls.bench]
+        for bench, stroke in zip(self.benches, self.chart.marks, strict=False):
+            found = self.outcomes[bench]
             about = "≈" if found.rough else ""
             score = (
                 f"{bench.loss_name} {about}{number(found.loss)}, R² {about}{number(found.r2, 3)}"
             )
             score = "the model fails at these values" if found.failed else score
             lines.append(f"<b>{html.escape(bench.name)}</b> ({stroke}): {html.escape(score)}")
-            controls.command.value = bench.command()
         self.scores.text = "<br>".join(lines)
 
     def _draw_layers(self) -> None:
@@ -137,17 +136,14 @@ class View:
         stale, self._stale = self._stale, set()
         for bench in stale:
             self.outcomes[bench] = drawn = bench.outcome(rough=True)
-            if drawn.rough:
-                self.document.add_timeout_callback(partial(self._refine, bench, drawn), REST_MS)
+            self.document.add_timeout_callback(partial(self._rest, bench, drawn), REST_MS)
         self._draw()
-        if self.layered in stale:
-            self._draw_layers()
 
-    def _refine(self, bench: Bench, draft: Outcome) -> None:
-        """Once the sliders rest, the exact model takes its draft's place."""
+    def _rest(self, bench: Bench, drawn: Outcome) -> None:
+        """What would slow a drag waits for the sliders to rest: command, layers and exact model."""
 
         def current() -> bool:
-            return self.outcomes.get(bench) is draft and bench not in self._stale
+            return self.outcomes.get(bench) is drawn and bench not in self._stale
 
         def show(exact: Outcome) -> None:
             if current():
@@ -157,7 +153,12 @@ class View:
         def run() -> None:
             self.document.add_next_tick_callback(partial(show, bench.outcome()))
 
-        if current():
+        if not current():
+            return
+        self.controls[self.benches.index(bench)].command.value = bench.command()
+        if bench is self.layered:
+            self._draw_layers()
+        if drawn.rough:
             threading.Thread(target=run, daemon=True).start()
 
     def _fit(self, bench: Bench, from_here: bool) -> None:

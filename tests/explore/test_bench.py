@@ -58,12 +58,21 @@ def test_a_saved_fit_opens_at_its_optimum():
 @pytest.mark.parametrize("model", RATE_MODELS)
 def test_every_slider_of_every_model_gives_what_simulate_gives(model):
     bench = bench_of("treue1999", model)
+
+    def check(reference, rough):
+        expected = simulate(reference, "treue1999", bench.acting)
+        for trace in bench.outcome(rough).chart.traces:
+            np.testing.assert_allclose(trace.predicted, expected[trace.points], rtol=1e-3)
+
+    for name, knob in bench.knobs.items():  # each alone: cells are left out until they can matter
+        before = bench.values[name]
+        bench.move(name, before + 0.1 * (knob.high - before))
+        check(bench.problem.model.draft() or model, rough=True)
+        bench.move(name, before)
     rng = np.random.default_rng(0)
     for name, knob in bench.knobs.items():
         bench.move(name, knob.low + rng.uniform(0.02, 0.2) * (knob.high - knob.low))
-    expected = simulate(model, "treue1999", bench.acting)
-    for trace in bench.outcome().chart.traces:
-        np.testing.assert_allclose(trace.predicted, expected[trace.points], rtol=1e-3)
+    check(model, rough=False)
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,8 @@ def test_sliders_switches_fit_and_overlay(browser, explorer):
 def test_markup_in_a_name_stays_text_and_a_phone_shows_it_all(browser, explorer):
     with visit(browser, explorer.url, PHONE) as page:
         changing(page, lambda: page.get_by_label("Neuron").select_option(label=NAME))
-        assert NAME in page.input_value("textarea") and page.locator("img").count() == 0
+        expect(page.locator("textarea")).to_have_value(re.compile(re.escape(NAME)))
+        assert page.locator("img").count() == 0
         assert not overflows(page)
 
 
