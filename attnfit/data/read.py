@@ -87,6 +87,11 @@ def find_files(named: Sequence[File]) -> list[str]:
 
 
 def _read_several(files: list[str], how: ReadOptions, given: Mapping[str, Any]) -> Table:
+    if bundled := [file for file in files if file in catalogue.dataset_names()]:
+        raise InputError(
+            f"{bundled[0]} is a bundled dataset with assumptions of its own, so it cannot join "
+            "another table. Use each alone, or fit them jointly, as with --shared v_sur,p_sur."
+        )
     tables, unmatched = {}, {}
     for file, label in zip(files, file_labels(files), strict=True):
         try:

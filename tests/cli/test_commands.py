@@ -59,6 +59,7 @@ def test_a_saved_fit_feeds_sensitivity_and_design(cli):
         )
         assert {p.suffix for p in Path(document["folder"]).iterdir()} == {
             ".json",
+            ".html",
             ".csv",
             ".png",
             ".svg",
