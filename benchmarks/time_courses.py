@@ -1,8 +1,9 @@
 """Fitting the microcircuit to time courses.
 
-python -m benchmarks.time_courses              reynolds1999, beside an expert's NumPy script
-python -m benchmarks.time_courses scaling      the cost of a Jacobian, by bins and by duration
-python -m benchmarks.time_courses FILE [N [MODEL]]   PSTHs with `sem`: N units at random; 0 for all
+python -m benchmarks.time_courses                         reynolds1999, beside a NumPy script
+python -m benchmarks.time_courses scaling                 a Jacobian's cost, by bins and by duration
+python -m benchmarks.time_courses fits FILE [N [MODEL]]   PSTHs with `sem`: N at random; 0 for all
+python -m benchmarks.time_courses drafts FILE [N]         the same from 4 starts of the draft alone
 
 The peer has attnfit's shortcuts: the same cells, starts and fixed steps, square roots, one solve
 for all bins, no solve for the latency, gain and baseline by least squares, and one accurate polish.
@@ -172,22 +173,29 @@ def scaling() -> None:
         print(f"{duration} ms in {len(bins)} bins: {1e3 * seconds:.0f} CPU ms")
 
 
-def recordings(file: str, units: str = "0", model: str = "microcircuit") -> None:
+def recordings(kind: str, file: str, units: str = "0", model: str = "microcircuit") -> None:
     """The ceiling is the R² that the true rates would reach, given each bin's `sem`."""
     from attnfit import Problem
+    from attnfit.inference.search.multistart import DRAFT_STEPS, DRAFT_TOLERANCE, run_jobs
+
+    def predicted(problem: Problem) -> np.ndarray:
+        if kind == "fits":
+            return np.array(problem.fit().fits[0].predicted)
+        members = problem.members([0])
+        jobs = np.zeros(4, int), problem.starts(members, 4, 0)[0], np.full(4, DRAFT_STEPS)
+        best = run_jobs(problem.objective.draft(), "float32", members, *jobs, DRAFT_TOLERANCE).best
+        return best.predicted[best.loss.argmin()]
 
     frame, found = pd.read_csv(file), []
-    names = np.random.default_rng(0).permutation(frame["neuron"].unique())
-    for name in names[: int(units) or None]:
+    for name in np.random.default_rng(0).permutation(frame["neuron"].unique())[
+        : int(units) or None
+    ]:
         own = frame[frame["neuron"] == name]
-        seconds, result = cpu_seconds(Problem(model, own).fit)
-        (fit,), ceiling = result.fits, 1 - (own["sem"] ** 2).mean() / own["rate"].var(ddof=0)
-        found.append({"r2": fit.r2, "ceiling": ceiling, "seconds": seconds} | fit.values)
-        print(
-            f"{name}: {fit.status}, R² {fit.r2:.3f} of {ceiling:.3f}, {seconds:.0f} s", flush=True
-        )
-    shown = ["r2", "ceiling", "seconds", "latency_ms", "tau_ms", "transient", "transient_ms"]
-    print(pd.DataFrame(found)[shown].describe().round(3))
+        seconds, rate = cpu_seconds(partial(predicted, Problem(model, own)))
+        errors = np.array([own["rate"] - rate, own["sem"]])
+        found.append([*(1 - (errors**2).mean(1) / own["rate"].var(ddof=0)), seconds])
+        line = "{}: R² {:.3f} of {:.3f} in {:.0f} CPU s; medians so far {:.3f}, {:.3f} and {:.0f}"
+        print(line.format(name, *found[-1], *np.median(found, 0)), flush=True)
     print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
 
 

@@ -11,7 +11,7 @@ from attnfit.models.kit.base import Model, Scalar
 from attnfit.models.kit.maths import power
 from attnfit.models.kit.parameters import parameter
 from attnfit.models.kit.relaxation import shunting
-from attnfit.models.kit.timing import Course, Query, Times, by_series
+from attnfit.models.kit.timing import Course, Query, Times, by_series, starts_at_rest
 from attnfit.models.kit.tuning import (
     MAX_RATE,
     distance_to,
@@ -107,7 +107,7 @@ class BiasedCompetition(Model):
         return by_series(BiasedCompetition._shunted, self, conditions, times, until_ms)
 
     def _shunted(self, conditions: Conditions, query: Query) -> Course:
-        """Eq. 3 from rest. The paper gives time no unit; here it is `tau_ms`."""
+        """Eq. 3. The paper gives time no unit; here it is `tau_ms`."""
         blank = dataclasses.replace(conditions, contrast=jnp.zeros_like(conditions.contrast))
         rest, shown = (jnp.stack(jax.vmap(self.inputs_for)(c)) for c in (blank, conditions))
 
@@ -115,4 +115,4 @@ class BiasedCompetition(Model):
             e, i = (low + drive * (high - low) for low, high in zip(rest, shown, strict=True))
             return self.offset + self.equilibrium(e, i), (e + i + self.decay) / self.tau_ms
 
-        return shunting(self, goal_and_speed, query)
+        return shunting(self, goal_and_speed, query, starts_at_rest(conditions))

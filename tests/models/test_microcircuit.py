@@ -122,12 +122,12 @@ def test_surround_parameters_are_recovered_from_simulated_discs_and_annuli():
 
 
 def test_the_narrowest_input_field_leaves_no_steps_in_a_size_curve():
-    def bends(blur):
-        """How often the curve turns from convex to concave or back; each step adds two."""
+    def roughness(blur):
+        """The slope's whole change, over its peak: 2 for one smooth bend, and 2 more for a step."""
         curve = simulate("microcircuit", {"size": np.linspace(1.5, 5.5, 60)}, {"input_blur": blur})
-        return np.count_nonzero(np.diff(np.diff(curve, 2) > 0))
+        return np.abs(np.diff(curve, 2)).sum() / np.abs(np.diff(curve)).max()
 
-    assert bends(Microcircuit.parameters()["input_blur"].bounds[0]) <= 3 and bends(0) >= 10
+    assert roughness(Microcircuit.parameters()["input_blur"].bounds[0]) < 4 < roughness(0)
 
 
 def test_a_stimulus_past_the_grid_gets_a_notice():

@@ -121,9 +121,12 @@ def test_reverse_mode_gives_the_same_gradient():
     assert found == pytest.approx(at("activity-gain")[2]["latency_ms"].sum())
 
 
-def test_a_time_course_starts_at_rest_and_waits_for_the_latency():
+def test_a_time_course_waits_for_the_latency_at_rest_or_as_released_in_silence():
     values = {"spontaneous": 5, "r_max": 40, "c50": 1, "latency_ms": 30, "tau_ms": 20}
     (course,) = time_course("response-gain", {"contrast": 1}, [0, 30, 50, 900], values)
+    np.testing.assert_allclose(course, [0, 0, 25 - 25 / np.e, 25])
+    bins = {"contrast": 1, "time": [10, 30, 50], "bin_ms": 20, "stimulus_ms": 1000}
+    course = time_course("response-gain", bins, [0, 30, 50, 900], values)[0]
     np.testing.assert_allclose(course, [5, 5, 25 - 20 / np.e, 25])
 
 

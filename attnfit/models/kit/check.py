@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from attnfit.compute.checks import failed_check
 from attnfit.compute.precision import computing_in
-from attnfit.compute.programs import equinox_errors
+from attnfit.compute.programs import equinox_errors, program
 from attnfit.data.conditions import Conditions
 from attnfit.errors import InputError
 from attnfit.models.kit.base import Model
@@ -233,10 +233,10 @@ def _predict(point: Any, model: Model, conditions: Conditions, free: tuple[str, 
     return model.replace(**dict(zip(free, point, strict=True))).predict(conditions)
 
 
-_responses = eqx.filter_jit(_predict)
+_responses = program(_predict)
 
 
-@eqx.filter_jit
+@program
 def _jacobian(point: Any, model: Model, conditions: Conditions, free: tuple[str, ...]) -> Array:
     return jax.jacfwd(lambda x: _predict(x, model, conditions, free).astype(float))(point)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from attnfit.data.conditions import Conditions
-from attnfit.models.kit.timing import Course, Query, drive
+from attnfit.models.kit.timing import Course, Query, drive, starts_at_rest
 
 PIECES = 96
 """Straight pieces that stand for a goal while the transient moves it."""
@@ -18,7 +18,7 @@ PIECES = 96
 def relaxing(model: Any, conditions: Conditions, query: Query) -> Course:
     """A static model: `τ dr/dt = rest + drive · (response − rest) − r`, in closed form."""
     static = dataclasses.replace(conditions, stimulus_ms=None)
-    rest = model.resting_response(static)[query.series]
+    rest = model.resting_response(static)[query.series] if starts_at_rest(conditions) else 0.0
     driven = model.predict(static)[query.series] - rest
     t, tau, fading = query.times, model.tau_ms, model.transient_ms
     on_ms = query.on_ms[query.series]
@@ -32,7 +32,7 @@ def relaxing(model: Any, conditions: Conditions, query: Query) -> Course:
 
 
 def shunting(
-    model: Any, goal_and_speed: Callable[[Array], tuple[Array, Array]], query: Query
+    model: Any, goal_and_speed: Callable[[Array], tuple[Array, Array]], query: Query, at_rest: bool
 ) -> Course:
     """`dy/dt = speed · (goal − y)`, where both depend on the drive.
 
@@ -53,7 +53,7 @@ def shunting(
         return kept * y + added, y
 
     steps = jnp.exp(-speeds * length), _along(0.0, goals[:-1], slopes, speeds, length).rate
-    last, starts = jax.lax.scan(advance, rest, steps)
+    last, starts = jax.lax.scan(advance, rest * at_rest, steps)
     areas = _along(starts, goals[:-1], slopes, speeds, length).area.cumsum(0)
 
     # One more piece, without end, is the return to rest.

@@ -107,6 +107,11 @@ def drive(model: Any, since_ms: Array) -> Array:
     return 1 + model.transient * jnp.exp(-since_ms / model.transient_ms)
 
 
+def starts_at_rest(conditions: Conditions) -> bool:
+    """The conditions of a time course do. Those of an ordinary table start from silence."""
+    return conditions.stimulus_ms is not None
+
+
 def bin_means(
     follow: Callable[..., Course], model: Any, conditions: Conditions
 ) -> Float[Array, " rows"]:
@@ -116,6 +121,8 @@ def bin_means(
     delayed = edges - model.latency_ms
     held = jax.lax.stop_gradient(delayed)
     until_ms = jax.lax.stop_gradient(jnp.maximum(edges.max(), held.max()))
+    if conditions.stimulus_ms is None:
+        conditions = dataclasses.replace(conditions, stimulus_ms=jnp.full_like(time, jnp.inf))
     area, rate = follow(model.replace(latency_ms=0.0), conditions, held, until_ms)
     area += rate * (delayed - held)  # the latency's derivative, which needs no solve
     return (area[1] - area[0]) / width

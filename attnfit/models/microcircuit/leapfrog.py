@@ -64,7 +64,7 @@ def steps_for(conditions: Conditions) -> tuple[int, int]:
 def course(model: Any, conditions: Conditions, query: Query) -> Course:
     """A time course, in steps that lengthen after the onset and again after the offset."""
     inputs = model.inputs(conditions)
-    rest = model.resting(inputs)
+    rest = model.resting(inputs, conditions)
 
     def through(state: State, phase: Phase, steps: int) -> tuple[State, Course]:
         nodes = phase.length_ms * jnp.linspace(0, 1, steps + 1, dtype=phase.pace.dtype) ** 2

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from attnfit.compute.programs import program
 from attnfit.data.conditions import Conditions
 from attnfit.models.kit import timing
 from attnfit.models.kit.base import Model, Scalar
@@ -255,9 +256,9 @@ class Microcircuit(Model):
             adjoint=forward_mode(),
         )
 
-    def resting(self, inputs: Inputs) -> Rates:
+    def resting(self, inputs: Inputs, conditions: Conditions) -> Rates:
         """Both layers before the stimulus, with attention already in place."""
-        if "input_baseline" in self.unused:
+        if "input_baseline" in self.unused or not timing.starts_at_rest(conditions):
             return _silence(inputs)
         idle = power(self.v_in * self.input_baseline, self.p_e) + 0 * inputs.excitation
         steps = self.euler_steps and round(RESTING_MS / TAU_MS)
@@ -326,7 +327,7 @@ class Microcircuit(Model):
     def equations_in_time(self, conditions: Conditions) -> Equations:
         inputs = self.inputs(conditions)
         return Equations(
-            rest=self.resting(inputs),
+            rest=self.resting(inputs, conditions),
             change=lambda rates, drive: self.change(self.driven(inputs, drive), rates, self.tau_ms),
             readout=lambda rates: self.recorded(rates[1]),
             tolerance=2e-5,
@@ -400,4 +401,4 @@ def _silence(inputs: Inputs) -> Rates:
     return r4, jnp.zeros((len(inputs.pooling), r4.shape[1]), r4.dtype)
 
 
-_steady_state = eqx.filter_jit(Microcircuit.steady_state)
+_steady_state = program(Microcircuit.steady_state)
