@@ -8,6 +8,7 @@ import pytest
 TUTORIAL = (Path(__file__).parents[2] / "docs" / "tutorial.md").read_text(encoding="utf-8")
 
 
+@pytest.mark.full
 def test_the_tutorial_runs_and_finds_the_effect_that_it_simulated(cli):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", TUTORIAL, re.DOTALL):
         if language == "python":
