@@ -22,8 +22,11 @@ PRIORS = {
 """Medians and SDs of the logs. Many such neurons do not saturate, which makes a ridge."""
 
 
-def speed(steps: str = "4000") -> None:
-    """The main job. emcee gets the same priors, the NumPy draft, and a start at the mode."""
+def speed(steps: str = "2000") -> None:
+    """The main job. emcee gets the same priors, the NumPy draft, and a start at the mode.
+
+    Our time includes the search, and any compiling that is not yet cached.
+    """
     import emcee
 
     from attnfit import Problem
@@ -31,7 +34,6 @@ def speed(steps: str = "4000") -> None:
     from benchmarks.peer_microcircuit import rates
 
     problem = Problem("microcircuit", "williford2006")
-    problem.fit(intervals="posterior", draws=2000, seed=1)  # compiles
     seconds, result = cpu_seconds(lambda: problem.fit(intervals="posterior"))
     (fit,), (neuron,), names = result.fits, problem.neurons, problem.space.names
     effective = min(own["effective_draws"] for own in fit.posterior["parameters"].values())
@@ -52,7 +54,7 @@ def speed(steps: str = "4000") -> None:
 
     mode, rng = priors.encode(np.array([fit.values[n] for n in names])), np.random.default_rng(0)
     start = mode + 0.02 * priors.width * rng.normal(size=(WALKERS, len(names)))
-    moves = {"default moves": None, "differential evolution": emcee.moves.DEMove()}
+    moves = {"differential evolution": emcee.moves.DEMove(), "default moves": None}
     for name, move in moves.items():
         sampler = emcee.EnsembleSampler(WALKERS, len(mode), log_density, moves=move, vectorize=True)
         sampler.random_state = np.random.RandomState(0).get_state()

@@ -78,11 +78,13 @@ def command(
     tables = [read(each) for each in data] if apart else [read(data)]
 
     from attnfit.cli.job import job
+    from attnfit.compute.devices import using_device
     from attnfit.report import saving
     from attnfit.report.layout import check_axis
     from attnfit.report.notices import fit_notices
 
-    problem, write, document, report = _posed(model, tables, shared, posed)
+    with using_device(run.device if run.scheduler is None else "auto"):
+        problem, write, document, report = _posed(model, tables, shared, posed)
     for part in getattr(problem, "problems", [problem]):
         check_axis(part.table, x, part.columns)
     chosen = problem.options(starts, **how)

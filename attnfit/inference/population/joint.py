@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
-from scipy.special import fdtrc
+import scipy  # which loads `special` on first use, and a plain fit has none
 
 from attnfit.compute.work import Compute
 from attnfit.data.read import read_table
@@ -212,7 +212,7 @@ def _totals(solved: list[dict[str, Any]]) -> tuple[dict[str, Any], dict[str, Any
     joint = scored(*_sums(solved, "loss", "n_free"))
     separate = scored(*_sums(solved, "separate_loss", "separate_n_free"))
     tied, rise = separate["n_free"] - joint["n_free"], max(joint["loss"] - separate["loss"], 0)
-    return joint | {"p_sharing": float(fdtrc(tied, dof, rise / tied))}, separate
+    return joint | {"p_sharing": float(scipy.special.fdtrc(tied, dof, rise / tied))}, separate
 
 
 def _notices(
@@ -220,7 +220,9 @@ def _notices(
 ) -> list[str]:
     loss, n_free, points, dof = _sums(solved, "loss", "n_free", "points", "dof")
     spare, fits = points - n_free, [fit for result in alone for fit in result.fits]
-    notices = [MISFIT] * bool(spare >= 1 and fdtrc(spare, dof, loss / spare) < MISFIT_CHANCE)
+    notices = [MISFIT] * bool(
+        spare >= 1 and scipy.special.fdtrc(spare, dof, loss / spare) < MISFIT_CHANCE
+    )
     if any((fit.noise or {}).get("source") == "residuals" for fit in fits):
         notices.append("Neurons without a sem are weighted by the residuals of their own fits.")
     tied = sum(len(own) for cluster in clusters for own in cluster.values())

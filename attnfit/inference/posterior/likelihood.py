@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # which loads `special` on first use, and a plain fit has none
 from jaxtyping import Float
-from scipy.special import gammaln, xlogy
 
 from attnfit.compute.precision import computing_in
 from attnfit.inference.problem.noise import Gaussian, Poisson
@@ -100,7 +100,12 @@ def _saturated(problem: Posed, index: int, ratio: Any) -> float:
         count = observed.rate * observed.weight
         widening = ratio * (1 + observed.dispersion * observed.rate)
         return float(
-            (xlogy(count, count) - count - gammaln(count + 1) - np.log(widening) / 2).sum()
+            (
+                scipy.special.xlogy(count, count)
+                - count
+                - scipy.special.gammaln(count + 1)
+                - np.log(widening) / 2
+            ).sum()
         )
     with computing_in():  # a user's noise model may compute in JAX
         information = np.asarray(problem.noise.information(observed.rate, observed), float)

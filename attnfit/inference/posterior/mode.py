@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # which loads `special` on first use, and a plain fit has none
 from jaxtyping import Bool, Float, Int
-from scipy.special import gammaln
 
 from attnfit.compute.trees import take
 from attnfit.inference.posterior.likelihood import Likelihood
@@ -210,7 +210,9 @@ def laplace_evidence(
     # Student's tails hold more than the parabola does.
     half, tail = likelihood.tail.shape / 2, likelihood.tail
     fitted = np.minimum((covariance * modes.local.information).sum((1, 2)) / 2, half - 0.25)
-    tails = gammaln(half - fitted) - gammaln(half) + fitted * np.log(half)
+    tails = (
+        scipy.special.gammaln(half - fitted) - scipy.special.gammaln(half) + fitted * np.log(half)
+    )
     tails *= (tail.floor == 0) | (modes.local.slope < 1)
     area = volume + tails + (cut - priors.log_normalizer).sum(-1)
     return likelihood.constant - modes.value / 2 + area

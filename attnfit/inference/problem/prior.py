@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # which loads `special` on first use, and a plain fit has none
 from jaxtyping import Bool, Float
-from scipy.special import log_ndtr, ndtr, ndtri
 
 from attnfit.errors import InputError
 from attnfit.inference.problem.posed import Posed
@@ -98,8 +98,11 @@ class Priors(NamedTuple):
         return np.where(self.flat, np.log(self.upper - self.lower), normal)
 
     def quantile(self, share: Any) -> Point:
-        low, high = ndtr(self.standard(self.lower)), ndtr(self.standard(self.upper))
-        normal = self.centre + self.width * ndtri(low + share * (high - low))
+        low, high = (
+            scipy.special.ndtr(self.standard(self.lower)),
+            scipy.special.ndtr(self.standard(self.upper)),
+        )
+        normal = self.centre + self.width * scipy.special.ndtri(low + share * (high - low))
         flat = self.lower + share * (self.upper - self.lower)
         return np.clip(np.where(self.flat, flat, normal), self.lower, self.upper)
 
@@ -123,7 +126,9 @@ def log_normal_mass(low: Any, high: Any) -> Any:
     """The log of a standard normal's mass between two limits, accurate in either tail."""
     low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return log_ndtr(high) + np.log(-np.expm1(log_ndtr(low) - log_ndtr(high)))
+        return scipy.special.log_ndtr(high) + np.log(
+            -np.expm1(scipy.special.log_ndtr(low) - scipy.special.log_ndtr(high))
+        )
 
 
 def priors_for(
