@@ -78,10 +78,12 @@ def figure() -> None:
         drawn.set_size_inches(10.5, 3.4)
         for name, axes in zip(SURROUNDS, every_axes, strict=True):
             result = Problem("microcircuit", name).fit()
+            (fit,) = result.fits
+            print(name, describe(fit.parameters, ("v_sur", "p_sur")), fit.combinations, flush=True)
             (chart,) = curves.fit_charts(result, [[0]], points=80)
             panels.draw_chart([axes], chart.compact())
             axes.legend(*panels.legend_entries([chart.compact()]), fontsize=7)
-            axes.set_title(f"{name}, R² {result.fits[0].r2:.2f}")
+            axes.set_title(f"{name}, R² {fit.r2:.2f}")
         style.save_figure(drawn, FIGURE, ["png"])
 
 

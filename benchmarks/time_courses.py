@@ -144,7 +144,7 @@ def beside_the_peer() -> None:
     from attnfit.inference.search.multistart import optimize
 
     problem = Problem("microcircuit", "reynolds1999")
-    print("R²:", *(f"{fit.r2:.3f}" for fit in problem.fit().fits))
+    print("R²:", *(f"{fit.r2:.3f}" for fit in problem.fit().fits), flush=True)
     members = problem.members([0, 1])
     every = problem.starts(members, STARTS, 0)
     ours, found = cpu_seconds(lambda: optimize(problem.objective, members, every, FitOptions()))
@@ -156,7 +156,7 @@ def beside_the_peer() -> None:
         peer, bounds = Peer(table, names, steps), (members.lower[i, at], members.upper[i, at])
         seconds, loss = cpu_seconds(partial(peer.fit, starts[i], log, bounds, members.unit[i, at]))
         theirs += seconds
-        print(f"{name}: sum of squares {found.best.loss[i]:.1f}, the peer's {loss:.1f}")
+        print(f"{name}: sum of squares {found.best.best.loss[i]:.1f}, the peer's {loss:.1f}")
     print(f"{STARTS} starts, compiled: {ours:.2f} CPU s, NumPy {theirs:.2f}: {theirs / ours:.1f}×")
     print(f"The default fit: {cpu_seconds(problem.fit)[0]:.1f} CPU s")
 
