@@ -28,7 +28,7 @@ def few_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(NullLocator())
     low, high = axis.get_view_interval()
     if high < 6 * low:
-        axis.set_major_locator(MaxNLocator(3))
+        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
     elif len(ticks := [t for t in axis.get_majorticklocs() if low <= t <= high]) > 4:
         axis.set_ticks(ticks[:: math.ceil(len(ticks) / 4)])
 

@@ -54,7 +54,9 @@ def _draw_parameter(axes: Axes, result: Fitted, name: str, drawn: list[int]) -> 
         span = each["centre"] * np.exp(reach) if own["log"] else each["centre"] + reach
         label = None if group is None else literal(f"{result.problem.group} {group}")
         axes.plot([x, x], span, color=colour, linewidth=1)
-        axes.plot([x, x], each["centre_ci95"], color=colour, linewidth=4, label=label)
+        axes.plot(
+            [x, x], each["centre_ci95"], color=colour, lw=4, label=label, solid_capstyle="butt"
+        )
         axes.plot(x, each["centre"], "_", color="black", markersize=9)
         everything += [*span, *values[:, 1]]
     # Separate fits that ran to a bound must not squeeze the population into a line.

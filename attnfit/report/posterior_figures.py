@@ -52,7 +52,14 @@ def marginals_figure(result: Fitted, index: int) -> Figure:
         standard = (grid - turn - priors.centre[i]) / priors.width[i]
         prior = np.exp(-(~priors.flat[i] * standard**2) / 2 - priors.log_normalizer[i])
         axes.plot(shown(grid), prior, color=GREY, linewidth=1.2)
-        axes.plot(fit.parameters[name].ci95 or (), [0, 0], color=RED, linewidth=3, clip_on=False)
+        axes.plot(
+            fit.parameters[name].ci95 or (),
+            [0, 0],
+            color=RED,
+            lw=3,
+            clip_on=False,
+            solid_capstyle="butt",
+        )
         left_over = (fit.posterior or {})["parameters"][name]["width_left"]
         axes.set(yticks=[], title=literal(f"{name}: {left_over:.0%} of the width left"))
         axes.spines["left"].set_visible(False)

@@ -103,6 +103,7 @@ def test_a_pooled_fit_is_saved_and_opened(result, tmp_path):
     assert (tmp_path / "population.png").exists() and "Population of 16 neurons" in repr(opened)
 
 
+@pytest.mark.full
 def test_the_neurons_integrate_out_as_gaussians_do(float64):
     rng, ones = np.random.default_rng(0), np.ones(2)
     priors = Priors(ones < 0, ones < 0, 0 * ones, ones, -9 * ones, 9 * ones)
