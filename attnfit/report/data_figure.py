@@ -12,7 +12,8 @@ from attnfit.errors import InputError, unknown
 from attnfit.files import file_name, writable_folder
 from attnfit.report import panels
 from attnfit.report.chart import Chart, make_chart
-from attnfit.report.layout import lay_out_each
+from attnfit.report.drawing import drawing
+from attnfit.report.layout import check_axis, lay_out_each
 from attnfit.report.style import HouseFigure, house_style, literal, save_figure
 
 MOST_NEURONS = 12
@@ -72,4 +73,8 @@ def save_data_figure(
     if not any(map(len, chosen)):
         raise InputError(f"Neuron '{only}' has no responses to draw. Choose another.")
     stem = "-".join([file_name(table.name), *([file_name(only)] if only else []), "data"])
-    return save_figure(data_figure(table, chosen, extra, x), writable_folder(folder) / stem)
+    check_axis(table, x, extra)
+    writable_folder(folder)
+    with drawing(None, "the data"):
+        return save_figure(data_figure(table, chosen, extra, x), folder / stem)
+    return []

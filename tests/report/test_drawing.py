@@ -43,3 +43,5 @@ def test_a_fault_in_drawing_loses_no_result(cli, monkeypatch, caplog, tmp_path):
     assert run.code == 0 and "attention_gain" in run.out
     assert "Could not draw" in caplog.text and "no fonts" in caplog.text
     assert list(tmp_path.glob("fits/*/parameters.csv")) and not list(tmp_path.glob("fits/*/*.png"))
+    run = cli("data", "means.csv", "--plot")
+    assert run.code == 0 and "contrast" in run.out and "Could not draw the data" in caplog.text
