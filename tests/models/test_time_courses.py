@@ -192,6 +192,7 @@ def test_a_users_own_time_course_is_binned_and_delayed():
     ]
 
 
+@pytest.mark.full
 def test_timing_and_attention_are_recovered_from_simulated_bins():
     truth = TIMED | {"r_max": 60, "spontaneous": 6, "c50": 0.3, "attention_gain": 1.7}
     rate = simulate("activity-gain", TABLE, truth)
