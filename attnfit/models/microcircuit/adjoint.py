@@ -6,7 +6,7 @@ own reverse mode keeps four times the arrays and gains nothing; the tests hold t
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +65,7 @@ def readout(run: Run, wiring: Wiring, terms: Terms) -> Float[Array, " conditions
 
 
 @partial(readout.defjvp, symbolic_zeros=True)
-def _(run: Run, primals: tuple[Wiring, Terms], tangents: tuple[Wiring, Terms]) -> tuple[Array, ...]:
+def _(run: Run, primals: tuple[Wiring, Terms], tangents: tuple[Wiring, Terms]) -> Any:
     rate, kept = _forwards(run, *primals)
     change = jnp.zeros((), rate.dtype)
     for slope, tangent in zip(_backwards(run, *primals, kept), tangents[1], strict=True):
@@ -127,7 +127,8 @@ def _backwards(run: Run, w: Wiring, t: Terms, kept: tuple[Array, ...]) -> list[A
 
     first, reads = np.zeros((edges[-1] + cells2, columns), t.rest.dtype), np.zeros(run.steps)
     first[cells4 : edges[1]], reads[-1] = run.last_weight * recorded, 1 - run.last_weight
-    end, _ = jax.lax.scan(step, first, (*kept, reads.astype(first.dtype)), reverse=True)
+    given = *kept, jnp.asarray(reads, first.dtype)
+    end, _ = jax.lax.scan(step, jnp.asarray(first), given, reverse=True)
     return jnp.split(end, edges)[2:]
 
 
