@@ -38,9 +38,9 @@ def main(model: str, starts: int = 0, neurons: int = 1000, peer_neurons: int = 1
     few = frame[: peer_neurons * len(contrast_design())]
     with tempfile.TemporaryDirectory() as scratch:
         file, cache = Path(scratch) / "simulated.csv", Path(scratch) / "cache"
-        for table in (few[: 5 * len(contrast_design())], frame):  # the first run fills the cache
-            table.to_csv(file, index=False)
-            ours = run_python(["-c", OURS, model, file, free, starts, scratch], cache)
+        frame.to_csv(file, index=False)
+        command = ["-c", OURS, model, file, free, starts, scratch]
+        _, ours = (run_python(command, cache) for _ in ("cold", "warm"))
         losses, counts = np.array(json.loads(ours.output)).T
         print(f"{model}, {neurons} neurons, {counts.mean():.1f} starts each:", end=" ")
         print(f"{ours.cpu:.1f} CPU s warm, {ours.peak_mb:.0f} MB", flush=True)

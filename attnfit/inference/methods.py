@@ -13,7 +13,7 @@ from attnfit.models.kit.base import Model
 from attnfit.progress import Progress
 
 MOST_DESCENTS = 4096
-MOST_WORK = 2**29
+MOST_WORK = 2**30
 """Bytes that a piece's descents work through in one step each."""
 
 

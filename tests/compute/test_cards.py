@@ -20,6 +20,7 @@ from benchmarks.cuda import search_programs
 from tests.simulated import FREE, means, population
 
 MICROCIRCUIT_BYTES = 1_500_000
+SHOWN = "microcircuit", "lee-maunsell", "gamma-feedforward"
 
 
 @dataclass(eq=False)
@@ -67,6 +68,7 @@ def as_costly_as_the_microcircuit(monkeypatch):
 
 
 def assert_shared_and_useful(cards):
+    print([(card.useful, card.spent) for card in cards])
     first, second = cards
     assert first.useful == pytest.approx(second.useful, rel=0.2)
     assert first.useful + second.useful >= 0.5 * (first.spent + second.spent)
@@ -91,7 +93,6 @@ def test_one_neuron_uses_both_cards_and_its_profile_one_program(cards, monkeypat
 @pytest.mark.full
 def test_the_microcircuit_on_256_neurons(cards):
     assert all(fit.loss for fit in Problem("microcircuit", population(256)).fit(8).fits)
-    print([(card.useful, card.spent, card.programs) for card in cards])
     assert_shared_and_useful(cards)
 
 
@@ -101,7 +102,9 @@ def test_a_profile_of_the_microcircuit_compiles_two_programs(cards):
     assert len(cards[0].programs | cards[1].programs) == 2
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", [n if n in SHOWN else pytest.param(n, marks=pytest.mark.full) for n in MODELS]
+)
 def test_every_model_lowers_for_cuda_without_a_host_callback(name):
     """`make cuda-check` goes on to compile the same programs."""
     for search in search_programs(name):

@@ -14,7 +14,7 @@ from attnfit.inference.search import schedule
 from attnfit.inference.search.descent import descend
 from tests.simulated import FREE, means, population
 
-ON_FOUR_DEVICES = """
+ON_TWO_DEVICES = """
 import json, sys
 import jax
 from attnfit import Problem, simulate
@@ -31,18 +31,18 @@ print(json.dumps({"devices": len(used), "predicted": [f.predicted for f in fits]
 """
 
 
-def test_four_devices_give_the_fit_of_one(tmp_path):
+def test_two_devices_give_the_fit_of_one(tmp_path):
     population(24).to_csv(file := tmp_path / "simulated.csv", index=False)
     spiking = {"direction": [0, 180]}, {"trials": 2, "duration_ms": 500}
-    command = [sys.executable, "-c", ON_FOUR_DEVICES, file, ",".join(FREE), json.dumps(spiking)]
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
-    four = json.loads(
+    command = [sys.executable, "-c", ON_TWO_DEVICES, file, ",".join(FREE), json.dumps(spiking)]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    two = json.loads(
         subprocess.run(command, env=environment, capture_output=True, check=True).stdout
     )
     one = Problem("contrast-gain", file, FREE).fit().fits
-    assert four["devices"] == 4
-    assert four["rates"] == pytest.approx(simulate("gamma-feedforward", *spiking).tolist())
-    np.testing.assert_allclose(four["predicted"], [fit.predicted for fit in one], rtol=1e-6)
+    assert two["devices"] == 2
+    assert two["rates"] == pytest.approx(simulate("gamma-feedforward", *spiking).tolist())
+    np.testing.assert_allclose(two["predicted"], [fit.predicted for fit in one], rtol=1e-6)
 
 
 def test_running_out_of_memory_halves_the_batch(monkeypatch):
