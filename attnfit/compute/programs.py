@@ -17,11 +17,12 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jaxlib
+import jax.core
 import numpy as np
 from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
 from jax.extend.backend import register_backend_cache
+from jaxlib.version import __version__ as jaxlib_version
 
 from attnfit.compute import store
 from attnfit.compute.checks import failed_check
@@ -186,7 +187,7 @@ def _compiler_options(device: Any, text: str) -> dict[str, Any]:
         options["xla_cpu_prefer_vector_width"] = 512
     # The older code generator compiles in two thirds of the time. Its code is no slower, except
     # for the bit mixing of random numbers. Other versions may not know the option.
-    if device.platform == "cpu" and jaxlib.__version__ == "0.10.2" and "stablehlo.xor" not in text:
+    if device.platform == "cpu" and jax.__version__ == "0.10.2" and "stablehlo.xor" not in text:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 
@@ -196,7 +197,7 @@ def _machine(device: Any) -> tuple[Any, ...]:
     features = np._core._multiarray_umath.__cpu_features__  # pyright: ignore[reportAttributeAccessIssue]
     return (
         list(map(library_stamp, LIBRARIES)),
-        (jax.__version__, jaxlib.__version__, platform.machine(), platform.system(), features),
+        (jax.__version__, jaxlib_version, platform.machine(), platform.system(), features),
         (device.id, device.device_kind, device.client.platform_version),
         os.environ.get("XLA_FLAGS"),
     )

@@ -89,7 +89,7 @@ def fit_options(problem: Posed, starts: int | None = None, **given: Any) -> FitO
     given = {name: value for name, value in given.items() if value is not None}
     given.setdefault("precision", problem.model.precision)
     method = method_for(problem.model)
-    usual = method.default_starts(problem) if starts is None else {"starts": starts}
+    usual: dict[str, Any] = method.default_starts(problem) if starts is None else {"starts": starts}
     return FitOptions(**usual | given)
 
 

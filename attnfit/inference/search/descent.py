@@ -79,7 +79,7 @@ class Descent(NamedTuple):
         losses = each(np.full(PATIENCE, np.inf), start.dtype), each(1, start.dtype)
         counts = (each(count, np.int32) for count in (Status.RUNNING, -1, -PATIENCE))
         moving = np.zeros_like(start), jax.tree.map(each, optimizer), start.copy()
-        return cls(start.copy(), *limits, *moving, *losses, *counts)
+        return cls._make([start.copy(), *limits, *moving, *losses, *counts])
 
 
 class Touched(NamedTuple):

@@ -60,7 +60,7 @@ def stepper(optimizer: Any, objective: Objective, data: Any) -> Callable[..., tu
 
 
 def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
 def _without_keys(state: Any) -> Any:

@@ -62,11 +62,11 @@ def optimize(
     """
     draft = objective.draft()
 
-    def runner(stage: str, *engine: Any) -> Callable[..., Outcome]:
+    def runner(stage: str, model: Objective, precision: str) -> Callable[..., Outcome]:
         def run(member: Any, points: Any, steps: int, tolerance: float, **more: Any) -> Outcome:
             tell = lambda done: progress(stage, done, len(member))  # noqa: E731
             jobs = member, points, np.full(len(member), steps)
-            return run_jobs(*engine, members, *jobs, tolerance, report=tell, **more)
+            return run_jobs(model, precision, members, *jobs, tolerance, report=tell, **more)
 
         return run
 

@@ -41,7 +41,7 @@ def newton_start(params: Any, damping: float = FIRST_DAMPING) -> NewtonState:
     lanes, dtype = params.shape[1:], params.dtype
     zero, square = np.zeros(params.shape, dtype), np.zeros((len(params), *params.shape), dtype)
     fields: Any = zero, np.full(lanes, np.inf, dtype), zero, square, np.full(lanes, damping, dtype)
-    return NewtonState(*fields, square, zero)  # pyright: ignore[reportArgumentType]
+    return NewtonState._make([*fields, square, zero])
 
 
 def damped_newton(solved: Any = False) -> Any:

@@ -63,7 +63,8 @@ def run_jobs(
                 jobs, lanes, busy = claim
                 slots = jobs[np.minimum(np.arange(_capacity(lanes)), len(jobs) - 1)]
                 given = take(data, member[slots]), take(queue.descents, slots), np.int32(len(jobs))
-                turns = Turns(*np.int32([np.clip(pace * CALL_SECONDS / lanes, 1, 1e6), busy]))
+                most = np.clip(pace * CALL_SECONDS / lanes, 1, 1e6)
+                turns = Turns._make(np.array([most, busy], np.int32))
                 began = time.perf_counter()
                 found = descend(objective, *given, least, turns, lanes, optimizer)
                 touched, count, taken = jax.device_get(found)
