@@ -172,7 +172,7 @@ def _effects_in_time(result: Local, times: np.ndarray) -> Figure:
     panels = {watched: result.values[:-1]} | dict(zip(study.names, result.effects.T, strict=True))
     columns = min(len(panels), 4)
     rows = math.ceil(len(panels) / columns)
-    figure = Figure(figsize=(2.1 * columns + 1.6, 1.6 * rows + 1.0))
+    figure = Figure(figsize=(2.3 * columns + 1.6, 1.6 * rows + 1.0))
     colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.9, len(numbers)))
     for place, (name, values) in enumerate(panels.items(), 1):
         axes = figure.add_subplot(rows, columns, place)
@@ -181,11 +181,10 @@ def _effects_in_time(result: Local, times: np.ndarray) -> Figure:
             own = np.flatnonzero(study.numbers == number)
             own = own[np.argsort(times[own])]
             axes.plot(times[own], values[own], color=colour, linewidth=1.2, label=str(number))
-        axes.set_title(literal(name))
+        axes.set(title=literal(name), ylabel=watched if place == 1 else "% of peak, per 1%")
     named = figure.axes[0].lines[1 :: math.ceil(len(numbers) / 10)]
     figure.legend(handles=named, title="Condition", loc="outside right center")
     figure.supxlabel("Time from stimulus onset (ms)", fontsize="medium")
-    figure.supylabel("Effect of a 1% rise (% of peak)", fontsize="medium")
     return figure
 
 
