@@ -83,8 +83,8 @@ def cell(claim: Claim | None) -> str:
     if claim is None:
         return ""
     text = report.shown(claim.ours) + (f"±{claim.error:.1g}" if claim.error else "")
-    verdict = {True: text, False: f"**{text}✗**", None: f"{text}?"}[claim.holds]
-    return verdict + MARKS[claim.kind]
+    mark = MARKS[claim.kind]
+    return {True: text + mark, False: f"**{text}✗{mark}**", None: f"{text}?{mark}"}[claim.holds]
 
 
 def claims_table(claims: list[Claim]) -> str:

@@ -1,6 +1,6 @@
 """Reynolds, Chelazzi & Desimone 1999: both simulated experiments, and the model's predictions.
 
-Each published number comes from one sample of 100 random cells. Ours is the mean of many such
+Each published number comes from one sample of 100 random cells. Ours is the median of many such
 samples, and agrees if the published one lies within the range that holds 99% of them.
 """
 
@@ -103,9 +103,11 @@ def _measured(rates: Rates, noise: Any) -> Rates:
 
 def _sampled(name: str, published: float, samples: Any, figure: str, note: str = "") -> Claim:
     """`note` explains a failure, so it is dropped if the claim holds."""
-    mean, spread = float(np.mean(samples)), float(np.std(samples, ddof=1))
-    error = spread / np.sqrt(len(samples))
-    claim = close_to(name, published, mean, Z_99 * spread, figure=figure, error=error)
+    # From quartiles: a rare cell whose noisy peak is near 0 would inflate the plain deviation.
+    low, middle, high = np.percentile(samples, [25, 50, 75])
+    spread = float(high - low) / 1.349
+    error = 1.253 * spread / np.sqrt(len(samples))
+    claim = close_to(name, published, middle, Z_99 * spread, figure=figure, error=error)
     return claim if claim.holds else replace(claim, note=note)
 
 
