@@ -79,10 +79,12 @@ def parameter_tables() -> dict[Path, str]:
     return tables
 
 
-def cell(claim: Claim | None) -> str:
+def cell(claim: Claim | None, published: float | str) -> str:
     if claim is None:
         return ""
     text = report.shown(claim.ours) + (f"±{claim.error:.1g}" if claim.error else "")
+    if claim.published != published:  # the worst of several values is another one
+        text += f" for {report.shown(claim.published)}"
     mark = MARKS[claim.kind]
     return {True: text + mark, False: f"**{text}✗{mark}**", None: f"{text}?{mark}"}[claim.holds]
 
@@ -92,7 +94,8 @@ def claims_table(claims: list[Claim]) -> str:
     rows = []
     for (figure, name), claim in next(iter(sets.values())).items():
         told = figure.removeprefix("Fig. "), name, report.shown(claim.published), claim.criterion
-        rows.append([*told, *(cell(each.get((figure, name))) for each in sets.values())])
+        ours = (cell(each.get((figure, name)), claim.published) for each in sets.values())
+        rows.append([*told, *ours])
     names = [name.capitalize() or "Ours" for name in sets]
     return table(["Fig.", "Claim", "Paper", "Holds if", *names], rows)
 
