@@ -94,7 +94,7 @@ class _Walk:
             return distance, x1 + distance * self.sign * self.slope, x1
         ahead = (self.target - z1) * (t1 - t0) / max(z1 - z0, 1e-9)
         if z1 < z0 - 2 * CLOSE:  # falling again, perhaps into a better optimum: go gently
-            ahead = (t1 - t0) / 2
+            ahead = max((t1 - t0) / 2, t1 / 3)
         distance = min(t1 + min(ahead, 2 * t1), self.room)
         return distance, x1 + (x1 - x0) * (distance - t1) / (t1 - t0), x1
 
