@@ -165,7 +165,7 @@ class Pooling:
             if resting and self.rounds > max(SEARCHING_ROUNDS):
                 if exact:
                     return True
-                exact = True
+                exact, share, gaining = True, 1.0, True  # the draft's damping would make it creep
             share = share if gaining or self.rounds < 5 else max(0.6 * share, 0.1)
             moves.append(move)
             step *= min(share, LONGEST_STEP / max(np.abs(step).max(), 1e-9))

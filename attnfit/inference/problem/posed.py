@@ -115,7 +115,10 @@ class Posed:
 
         self.preferred: Float[np.ndarray, " neurons"] | None = None
         """Each neuron's preferred feature, if taken from its data. `conditions` then face it."""
-        if not self.table.provenance and "preferred" not in {*names, *fixed, *chosen}:
+        # Who frees the response to the null feature, and shows only one, means the null one.
+        null_side = self.model.stochastic or any("feature" in declared[n].free_when for n in names)
+        as_given = free is not None and null_side and "feature" not in self.aspects
+        if not (self.table.provenance or as_given or "preferred" in {*names, *fixed, *chosen}):
             self._face_preferred()
         self.undeterminable: list[str] = []
         """Parameters that the design calls for but cannot tell from the free ones."""

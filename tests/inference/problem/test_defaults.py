@@ -82,7 +82,7 @@ def test_each_neuron_has_its_own_preferred_direction_and_keeps_it_when_saved(tmp
 
 
 def test_a_preferred_direction_that_the_user_gives_stands():
-    for given in ({"set": {"preferred": 0}}, {"fix": "preferred"}):
+    for given in ({"set": {"preferred": 0}}, {"fix": "preferred"}, {"free": "r_null"}):
         assert Problem("response-gain", CASES / "one_direction.csv", **given).preferred is None
 
 
