@@ -35,7 +35,11 @@ class Sweep(Sensitivity, analyses.Sweep): ...
 
 
 def _giving(kind: type[Found], run: Callable[Arguments, object]) -> Callable[Arguments, Found]:
-    return wraps(run)(lambda *given, **named: kind(**vars(run(*given, **named))))
+    @wraps(run)
+    def wrapped(*given: Arguments.args, **named: Arguments.kwargs) -> Found:
+        return kind(**vars(run(*given, **named)))
+
+    return wrapped
 
 
 local = _giving(Local, analyses.local)

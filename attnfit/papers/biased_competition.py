@@ -272,7 +272,7 @@ def _example_neurons(fit: bool) -> Figure:
     figure.set_size_inches(9, 3.6)
     for panel, neuron in zip(axes, ("fig6", "fig7"), strict=True):
         own = table.frame[table.frame["neuron"] == neuron]
-        panel.axvspan(0, own["stimulus_ms"].max(), color="0.94")
+        panel.axvspan(0, np.asarray(own["stimulus_ms"]).max(), color="0.94")
         panel.set(title=f"Fig. {neuron[-1]}", xlabel="Time from onset (ms)", ylabel="Spikes/s")
         if result:
             own = own.assign(fitted=simulate(result.model_for(neuron), table.select(own.index)))

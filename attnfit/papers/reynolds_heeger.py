@@ -77,7 +77,9 @@ def _six_figures() -> Figure:
     along = {"contrast": np.geomspace(1e-5, 1, 73), "direction": np.linspace(-180, 180, 73)}
     for each, (name, panel) in zip(axes, PANELS.items(), strict=True):
         x, turns = along[panel.varies], panel.varies == "direction"
-        curves = dict(zip(("unattended", "attended"), panel.responses(x), strict=True))
+        curves: dict[str, Any] = dict(
+            zip(("unattended", "attended"), panel.responses(x), strict=True)
+        )
         labels = {"xticks": [-180, 0, 180]} if turns else {"xscale": "log"}
         labels |= {"xlabel": "Direction (°)" if turns else "Contrast", "ylabel": "Response"}
         draw_curves(each, x, curves, title=f"{name}: {panel.title}", ylim=(0, 28), **labels)
@@ -100,7 +102,7 @@ def kinds_of_gain(model: ReynoldsHeeger) -> Part:
 
     figure, axes = panels("Fig. 2: contrast gain and response gain (simulated)", 3)
     for i, title in enumerate(("A: stimulus 3, attention field 30", "B: stimulus 5, field 3")):
-        curves = {"attend away": away[i], "attend in": attended[i]}
+        curves: dict[str, Any] = {"attend away": away[i], "attend in": attended[i]}
         labels = {"xlabel": "Contrast", "ylabel": "Response", "ylim": (0, 1.6)}
         draw_curves(axes[i], contrast, curves, title=title, xscale="log", **labels)
     draw_curves(

@@ -45,7 +45,7 @@ def _draw_parameter(axes: Axes, result: Fitted, name: str, drawn: list[int]) -> 
         values = np.array(
             [[pooling["separate"][name][i], result.fits[i].values[name]] for i in members]
         )
-        values = values.reshape(-1, 2).clip(1e-300 if own["log"] else None)
+        values = values.reshape(-1, 2).clip(1e-300 if own["log"] else -np.inf)
         colour, x = PALETTE[(number + 2) % len(PALETTE)], 1.6 + 0.7 * (number + 0.5) / len(groups)
         joined = np.column_stack([values, np.full(len(values), np.nan)]).ravel()
         axes.plot(

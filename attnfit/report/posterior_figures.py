@@ -53,7 +53,7 @@ def marginals_figure(result: Fitted, index: int) -> Figure:
         prior = np.exp(-(~priors.flat[i] * standard**2) / 2 - priors.log_normalizer[i])
         axes.plot(shown(grid), prior, color=GREY, linewidth=1.2)
         axes.plot(
-            fit.parameters[name].ci95 or (),
+            np.array(fit.parameters[name].ci95 or (), float),
             [0, 0],
             color=RED,
             lw=3,
@@ -85,7 +85,7 @@ def pairs_figure(result: Fitted, index: int) -> Figure:
     shown = np.sort(np.argsort(-tied)[:MOST_PAIRED])
     draws, side = draws[:: max(1, len(draws) // POINTS_SHOWN)], len(shown) - 1
     size = max(4.5, 1.2 * side + 0.8)
-    figure = Figure(figsize=(size, size), layout="none")
+    figure = Figure(figsize=(size, size), layout="none")  # pyright: ignore[reportArgumentType]
     margin = 0.8 / size
     grid = figure.add_gridspec(
         side, side, left=margin, bottom=margin, right=0.98, top=1 - margin / 2

@@ -7,7 +7,7 @@ one of its own if the neuron is in several groups. All is in units of the defaul
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -200,7 +200,7 @@ def _stretch(
     _, adapt, _ = dual_averaging_adaptation(ACCEPTANCE)
 
     def log_density(white: Array) -> Array:
-        value = hierarchy.log_density(peak.unknowns + peak.root @ white, sites)
+        value = hierarchy.log_density(cast(Any, peak.unknowns + peak.root @ white), sites)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
 
     def step(carry: Any, drawn: tuple[Array, Array]) -> tuple[Any, Any]:
@@ -236,7 +236,9 @@ def sample_population(
         if carries[number] is None:
             white = 0.7 * rng.normal(size=len(peak.unknowns))
             value, gradient, _ = _descent(hierarchy, sites, peak.unknowns + peak.root @ white)
-            state = hmc.HMCState(white, -np.asarray(value), -np.asarray(gradient) @ peak.root)
+            state = cast(Any, hmc.HMCState)(
+                white, -np.asarray(value), -np.asarray(gradient) @ peak.root
+            )
             tuned = dual_averaging_adaptation(ACCEPTANCE)[0](0.1)
             carries[number] = jax.tree.map(np.asarray, (state, tuned))
         while (len(own) - WARM_UP) * STRETCH < count * thinning:

@@ -136,7 +136,7 @@ class Pooling:
         self.piece_size = RateMethod().spans(problem, len(problem.space))[0][1]
 
         self.groups = group_order(fit.group for fit in fits) or [None]
-        self.group = np.array([self.groups.index(fit.group) for fit in fits])
+        self.group = np.array([[*self.groups].index(fit.group) for fit in fits])
         self.neuron = np.unique([fit.neuron for fit in fits], return_inverse=True)[1]
         seen: Counter[int] = Counter()
         self.slot = np.array([seen.update([n]) or seen[n] - 1 for n in self.neuron.tolist()])

@@ -82,10 +82,12 @@ def assign_roles(
             ends = np.array([low[:, i], high[:, i]]) / usual
             if least[:, i].min() >= 0 and ends.min() > 0:
                 ends, limits = np.log(ends), np.log([SMALLEST_RATIO, LARGEST_RATIO])
-                place(i, True, False, ends.mean(0), np.maximum(np.ptp(ends, 0) / 2, 1), *limits)
+                place(
+                    int(i), True, False, ends.mean(0), np.maximum(np.ptp(ends, 0) / 2, 1), *limits
+                )
             else:
                 limits = -LARGEST_RATIO * (least[:, i].min() < 0), LARGEST_RATIO
-                place(i, False, False, ends.mean(0), np.ptp(ends, 0), *limits)
+                place(int(i), False, False, ends.mean(0), np.ptp(ends, 0), *limits)
     pooled |= relative
 
     def typical(priors: Any) -> Priors:

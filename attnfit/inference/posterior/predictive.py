@@ -63,7 +63,8 @@ def responses_at(
     def respond(block: Any) -> Any:
         return _responses(model, problem.space.coordinates, block, conditions, batch)
 
-    return np.concatenate(list(map_blocks(respond, points, precision)), dtype=float)[: len(values)]
+    responses = list(map_blocks(respond, list(points), precision))
+    return np.concatenate(responses, dtype=float)[: len(values)]
 
 
 def band(

@@ -139,7 +139,8 @@ def sample(
     start = start.astype(precision)
     particles = Particle(start, np.asarray(log_likelihoods(target, start, batch)))
     even = np.full(PARTICLES, 1 / PARTICLES, precision)
-    state: Any = tempered.TemperedSMCState(particles, even, np.zeros((), precision))
+    first: Any = particles, even, np.zeros((), precision)
+    state: Any = tempered.TemperedSMCState(*first)
     history: deque[tuple[Particle, float]] = deque([(particles, 0.0)], maxlen=6)
     log_evidence = 0.0
 

@@ -42,7 +42,7 @@ def linearize_faced(
         for first in range(0, len(own), width)
     ]
     index = np.array(groups)
-    points = np.array([point_of(problem, fits[owner[group[0]]]) for group in groups])
+    points = np.array([point_of(problem, fits[int(owner[group[0]])]) for group in groups])
     if conditions.contrast.shape[1] == problem.conditions.contrast.shape[1]:
         covered = stack([problem.conditions, conditions], np.concatenate)
     else:

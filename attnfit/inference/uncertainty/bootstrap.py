@@ -59,7 +59,7 @@ def with_bootstrap(
 
     def piece(run: list[Block]) -> Any:
         first, last = run[0][0], run[-1][0] + 1
-        own = [(index - first, *rest) for index, *rest in run]
+        own = [(index - first, start, count) for index, start, count in run]
         return partial(_refit, problem.part(first, last), fits[first:last], own, options)
 
     pieces = [(sum(block[2] for block in run), partial(piece, run)) for run in runs]

@@ -130,7 +130,7 @@ def measure(model: MtPfc, quick: bool, progress: Progress) -> Measurements:
 
 def ignites(model: MtPfc) -> Bool[np.ndarray, " trials"]:
     """Whether a cue, or the test after it, leaves PFC with a bump."""
-    return _bumps(_record(model, 0.0, [[0.0]])).any(1)
+    return np.asarray(_bumps(_record(model, 0.0, [[0.0]])).any(1))
 
 
 def run_experiment(model: MtPfc, directions: Float[np.ndarray, " tests"]) -> Experiment:

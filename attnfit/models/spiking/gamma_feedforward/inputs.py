@@ -59,7 +59,7 @@ def band_noise(
     bits = noise.random_bits(seed, steps[:, None, None], indices(trials, len(oscillators[0])))
 
     def step(state: Oscillators, kick: Array) -> tuple[Oscillators, Array]:
-        *rest, last = (sum(map(operator.mul, row, state)) for row in matrix.tolist())
+        *rest, last = (sum(map(operator.mul, row, state)) for row in matrix.tolist())  # pyright: ignore
         moved: Any = (*rest, last + kick)
         return moved, moved[1]
 
