@@ -28,8 +28,8 @@ def recording(unit=None):
     return pd.concat(frames), np.array(gains)
 
 
-def fit(frame, **options):
-    return Problem("contrast-gain", frame, group="drug").fit(4, pooled=True, draws=400, **options)
+def fit(frame, draws=400, **options):
+    return Problem("contrast-gain", frame, group="drug").fit(4, pooled=True, draws=draws, **options)
 
 
 @pytest.fixture(scope="module")
@@ -52,9 +52,10 @@ def test_pooling_finds_the_centre_and_the_drugs_effect_and_helps_each_neuron(res
     assert together < 0.8 * apart
 
 
-def test_each_neuron_may_have_its_own_unit(result):
+def test_each_neuron_may_have_its_own_unit():
     unit = 10.0 ** np.linspace(-12, 6, NEURONS)
-    scaled = fit(recording(unit)[0])
+    # Rounding sends the chains different ways, so it takes many draws to agree this closely.
+    result, scaled = (fit(frame, draws=4000) for frame, *_ in (recording(), recording(unit)))
     for name, factor in (("r_max", unit.repeat(2)), ("c50", 1)):
         now, before = (np.array([f.values[name] for f in r.fits]) for r in (scaled, result))
         np.testing.assert_allclose(now / factor, before, rtol=0.02)
