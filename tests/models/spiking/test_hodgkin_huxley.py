@@ -89,7 +89,7 @@ def test_the_background_is_gaussian_with_its_deviation_and_time_constant(process
     lag = round(process.tau / 0.1)
     early = jax.lax.scan(step, jnp.zeros(20_000), jnp.arange(500))[0]
     late = jax.lax.scan(step, early, 500 + jnp.arange(lag))[0]
-    assert stats.kstest(process.conductance(late), "norm", process[:2]).pvalue > 0.001
+    assert stats.kstest(process.conductance(late), stats.norm(*process[:2]).cdf).pvalue > 0.001
     assert np.corrcoef(early, late)[0, 1] == pytest.approx(np.exp(-1), abs=0.025)
 
 
