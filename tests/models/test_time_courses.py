@@ -83,7 +83,8 @@ def test_gradients_match_finite_differences_through_onset_and_offset(name):
         step = 1e-3 * values[key]
         up, down = (at(name, **{key: values[key] + s})[1] for s in (step, -step))
         tolerance = 1e-2 if name == "microcircuit" else 1e-4
-        assert np.abs(2 * step * slope - (up - down)).max() < tolerance * np.ptp(up - down), key
+        effect = np.ptp(np.append(up - down, 0))  # a baseline moves every bin alike
+        assert np.abs(2 * step * slope - (up - down)).max() < tolerance * effect, key
 
 
 @pytest.mark.parametrize(
