@@ -11,7 +11,7 @@ from attnfit.progress import Progress
 def fit_in_stages(
     problem: Posed, options: FitOptions, compute: Compute, progress: Progress
 ) -> Fitted:
-    if not (options.prior or options.pooled or options.intervals == "posterior"):
+    if not options.has_priors:
         return fit_problem(problem, options, compute, progress)
     # A plain fit should not wait for these imports.
     from attnfit.inference.posterior.fitting import checked_priors, with_posterior

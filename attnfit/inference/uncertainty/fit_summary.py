@@ -57,16 +57,16 @@ def information_criteria(
     return aicc, misfit + k * math.log(n)
 
 
-def all_estimates(model: Model, free: Mapping[str, Estimate]) -> dict[str, Estimate]:
+def _all_estimates(problem: Posed, free: Mapping[str, Estimate]) -> dict[str, Estimate]:
     """Every parameter of the model: the `free` ones' estimates, and the others' fixed values."""
-    return {name: free.get(name) or Estimate(v, False) for name, v in model.values().items()}
+    return {name: free.get(name) or Estimate(v, False) for name, v in problem.given_values.items()}
 
 
 def neuron_estimates(
     problem: Posed, index: int, free: Mapping[str, Estimate]
 ) -> dict[str, Estimate]:
-    """`all_estimates`, with what was fixed for this neuron and why."""
-    estimates = {n: free.get(n) or Estimate(v, False) for n, v in problem.given_values.items()}
+    """Every parameter, with what was fixed for this neuron and why."""
+    estimates = _all_estimates(problem, free)
     for name in problem.undeterminable:
         estimates[name] = replace(estimates[name], note="these conditions cannot determine it")
     if problem.preferred is not None:
@@ -81,7 +81,7 @@ def without_intervals(free: Mapping[str, Estimate], why: str) -> dict[str, Estim
 
 def unfitted(problem: Posed, neuron: Neuron, status: str) -> NeuronFit:
     free = dict.fromkeys(problem.space.names, Estimate(None, True, (None, None), "not fitted"))
-    estimates = {n: free.get(n) or Estimate(v, False) for n, v in problem.given_values.items()}
+    estimates = _all_estimates(problem, free)
     notices = [EXPLANATIONS[status]]
     return NeuronFit(
         neuron.name, status, estimates, len(neuron), notices=notices, group=neuron.group
