@@ -154,7 +154,9 @@ def test_preferred_directions_stay_each_neurons_own():
     for angle in preferred:
         rate = rng.normal(simulate("contrast-gain", design, {"preferred": angle}), 5)
         frames.append(design.assign(neuron=angle, rate=rate, sem=5))
-    found = Problem("contrast-gain", pd.concat(frames)).fit(pooled=True, draws=400)
+    # A free second lobe, which is 0 here and cannot go below, would pull kappa down.
+    free = "r_max", "r_null", "preferred", "kappa"
+    found = Problem("contrast-gain", pd.concat(frames), free).fit(pooled=True, draws=400)
     off = (np.array([f.values["preferred"] for f in found.fits]) - preferred + 180) % 360 - 180
     assert "preferred" not in found.population and np.abs(off).max() < 6
     assert found.population["kappa"]["centre"] == pytest.approx(2, rel=0.15)
