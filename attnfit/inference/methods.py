@@ -15,6 +15,8 @@ from attnfit.progress import Progress
 MOST_DESCENTS = 4096
 MOST_WORK = 2**30
 """Bytes that a piece's descents work through in one step each."""
+TOLERANCE_IN_TIME = 1e-4
+"""Under 0.1 of χ² for several hundred bins."""
 
 
 class RateMethod:
@@ -25,9 +27,8 @@ class RateMethod:
     sobol_samples, sweep_points, points_a_call = 2048, 41, 16
 
     def default_starts(self, problem: Posed) -> dict[str, Any]:
-        """The limit is lower for a circuit in time, which costs 20 to 100 times as much."""
         most = MOST_STARTS
-        if problem.table.is_time_course and problem.model.draft() is not None:
+        if _is_circuit_in_time(problem):
             most = 8 if problem.width > 200 else 16
         return {"starts": most, "stop_early": True}
 
@@ -84,10 +85,22 @@ def method_for(model: Model) -> RateMethod | SpikingMethod:
     return SpikingMethod() if model.stochastic else RateMethod()
 
 
+def _is_circuit_in_time(problem: Posed) -> bool:
+    """Such a fit costs 20 to 100 times as much as one to mean rates."""
+    return problem.table.is_time_course and problem.model.draft() is not None
+
+
+def default_tolerance(problem: Posed, intervals: str | None) -> float:
+    """Profiles measure small rises from the optimum, so they keep the usual one."""
+    coarse = _is_circuit_in_time(problem) and intervals != "profile"
+    return TOLERANCE_IN_TIME if coarse else FitOptions.tolerance
+
+
 def fit_options(problem: Posed, starts: int | None = None, **given: Any) -> FitOptions:
     """`FitOptions`, with this problem's defaults for whatever is missing or None."""
     given = {name: value for name, value in given.items() if value is not None}
     given.setdefault("precision", problem.model.precision)
+    given.setdefault("tolerance", default_tolerance(problem, given.get("intervals")))
     method = method_for(problem.model)
     usual: dict[str, Any] = method.default_starts(problem) if starts is None else {"starts": starts}
     return FitOptions(**usual | given)

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from attnfit.data.recipe import reading_arguments
+from attnfit.inference.methods import default_tolerance
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.posed import Posed
 from attnfit.models.kit.base import Model
@@ -52,7 +53,7 @@ def fit_arguments(problem: Posed, options: FitOptions) -> list[str] | None:
         reading is None
         or not from_a_file
         or options.optimizer
-        or options.tolerance != plain.tolerance
+        or options.tolerance != default_tolerance(problem, options.intervals)
     ):
         return None
     declared, space = model.parameters(), problem.space
