@@ -104,7 +104,7 @@ def read_timing(
 
     narrowest, widest = width.min(), width.max()
     sizes = f"{narrowest:.4g}" + (f" to {widest:.4g}" if widest > 1.001 * narrowest else "")
-    stays = "" if lengths else " It stays on, as there is no column stimulus_ms."
+    stays = "" if lengths else " It stays on; --fill stimulus_ms=MS says when it goes off."
     otherwise = "" if stated else f"; if these are not bins, add --keep {quoted(header)}"
     columns.note(
         f"{TIME_NOTICE} bins of {sizes} ms, centred from {time.min():g} to {time.max():g} ms after "

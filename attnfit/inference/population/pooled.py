@@ -153,7 +153,7 @@ class Pooling:
         values = np.where(self.hierarchy.log, np.exp(middle * self.hierarchy.log), middle)
         guess = self.hierarchy.first_guess(self.roles.centres.encode(values))
         peak = peak_at(self.hierarchy, self.sites, guess)
-        moves, share = [np.inf], 1.0
+        moves, share, last_step = [np.inf], np.ones(len(guess)), np.zeros(len(guess))
         while self.rounds < MOST_ROUNDS:
             self.refit(self.cavity([peak.population]), exact)
             self.peak = self._peak_near(peak)
@@ -165,10 +165,13 @@ class Pooling:
             if resting and self.rounds > max(SEARCHING_ROUNDS):
                 if exact:
                     return True
-                exact, share, gaining = True, 1.0, True  # the draft's damping would make it creep
-            share = share if gaining or self.rounds < 5 else max(0.6 * share, 0.1)
+                exact = True
+            # Only an unknown that swings back is damped: one that creeps would never arrive.
+            swings = (step * last_step < 0) & (not gaining and self.rounds >= 5)
+            share, last_step = np.clip(share * np.where(swings, 0.5, 1.3), 0.1, 1), step
             moves.append(move)
-            step *= min(share, LONGEST_STEP / max(np.abs(step).max(), 1e-9))
+            step = step * share
+            step *= min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-9))
             peak = peak_at(self.hierarchy, self.sites, peak.unknowns + step, self.peak.root)
         return False
 
