@@ -50,6 +50,7 @@ def in_neuron(model: Any, conditions: Any, seconds: float, output_cells: int) ->
         {
             "seed": i + 1,
             "seconds": seconds,
+            "dt_ms": model.dt_ms,
             "output_cells": output_cells,
             "input_trains": model.input_trains,
             "to_interneurons": [float(g) for g in wiring.to_interneurons],

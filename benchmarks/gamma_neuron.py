@@ -13,13 +13,13 @@ import numpy as np
 from neuron import h
 from scipy import signal
 
-DT_MS, SETTLE_MS, BLOCKS = 0.1, 200, 20
+SETTLE_MS, BLOCKS = 200, 20
 
 
 def input_rate(mean: float, depth: float, steps: int, rng: np.random.Generator) -> Any:
     """Spikes per ms of 80 cells, under noise that a Butterworth filter keeps to 45–55 Hz."""
-    band = signal.butter(1, (45, 55), "bandpass", fs=1000 / DT_MS)
-    gain = np.linalg.norm(signal.lfilter(*band, signal.unit_impulse(20_000)))
+    band = signal.butter(1, (45, 55), "bandpass", fs=1000 / h.dt)
+    gain = np.linalg.norm(signal.lfilter(*band, signal.unit_impulse(round(2000 / h.dt))))
     eta = signal.lfilter(*band, rng.normal(size=steps)) / gain
     return h.Vector(80 * np.maximum(mean + depth * eta, 0) / 1000)
 
@@ -45,7 +45,7 @@ def simulate(run: dict[str, Any]) -> dict[str, float]:
     outputs = [
         cell(1.0, run["to_output"], (seed, 40 + i), late) for i in range(run["output_cells"])
     ]
-    h.dt, h.taui_Synapses = DT_MS, run["tau_inhibition"]
+    h.dt, h.taui_Synapses = run["dt_ms"], run["tau_inhibition"]
 
     def connect(soma: Any, target: Any) -> Any:
         return h.NetCon(soma(0.5)._ref_v, target, -20, 2, run["inhibition"], sec=soma)
@@ -59,10 +59,10 @@ def simulate(run: dict[str, Any]) -> dict[str, float]:
             links.append(connect(soma, None))
             links[-1].record(times, who[kind])
 
-    rng, steps = np.random.default_rng(seed), round((SETTLE_MS + duration) / DT_MS) + 1
+    rng, steps = np.random.default_rng(seed), round((SETTLE_MS + duration) / h.dt) + 1
     rates = [input_rate(*pair, steps, rng) for pair in zip(run["mean"], run["depth"], strict=True)]
     for rate, variable in zip(rates, (h._ref_pref_Synapses, h._ref_nonpref_Synapses), strict=True):
-        rate.play(variable, DT_MS)
+        rate.play(variable, h.dt)
     context = h.ParallelContext()
     context.set_maxstep(10)
     h.finitialize(-65)

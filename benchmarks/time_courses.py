@@ -2,19 +2,20 @@
 
 python -m benchmarks.time_courses                         reynolds1999, beside a NumPy script
 python -m benchmarks.time_courses scaling                 a Jacobian's cost, by bins and by duration
-python -m benchmarks.time_courses fits FILE [N [MODEL]]   PSTHs with `sem`: N at random; 0 for all
-python -m benchmarks.time_courses drafts FILE [N]         the same from 4 starts of the draft alone
+python -m benchmarks.time_courses fits FILE [MODEL]       the whole command, on PSTHs with `sem`
 
 The peer has attnfit's shortcuts: the same cells, starts and fixed steps, square roots, one solve
 for all bins, no solve for the latency, gain and baseline by least squares, and one accurate polish.
 The points of its difference Jacobian go through the network in one array.
 """
 
-import resource
+import json
 import sys
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,7 +23,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import least_squares
 
-from benchmarks.tools import cpu_seconds
+from benchmarks.tools import cpu_seconds, run_python
 
 STARTS = 16
 X4, X2, FEATURES = np.arange(-1, 2), np.arange(-2, 3, 2), np.arange(9)
@@ -173,30 +174,16 @@ def scaling() -> None:
         print(f"{duration} ms in {len(bins)} bins: {1e3 * seconds:.0f} CPU ms")
 
 
-def recordings(kind: str, file: str, units: str = "0", model: str = "microcircuit") -> None:
+def recordings(file: str, model: str = "microcircuit") -> None:
     """The ceiling is the R² that the true rates would reach, given each bin's `sem`."""
-    from attnfit import Problem
-    from attnfit.inference.search.multistart import DRAFT_STEPS, DRAFT_TOLERANCE, run_jobs
-
-    def predicted(problem: Problem) -> np.ndarray:
-        if kind == "fits":
-            return np.array(problem.fit().fits[0].predicted)
-        members = problem.members([0])
-        jobs = np.zeros(4, int), problem.starts(members, 4, 0)[0], np.full(4, DRAFT_STEPS)
-        best = run_jobs(problem.objective.draft(), "float32", members, *jobs, DRAFT_TOLERANCE).best
-        return best.predicted[best.loss.argmin()]
-
-    frame, found = pd.read_csv(file), []
-    for name in np.random.default_rng(0).permutation(frame["neuron"].unique())[
-        : int(units) or None
-    ]:
-        own = frame[frame["neuron"] == name]
-        seconds, rate = cpu_seconds(partial(predicted, Problem(model, own)))
-        errors = np.array([own["rate"] - rate, own["sem"]])
-        found.append([*(1 - (errors**2).mean(1) / own["rate"].var(ddof=0)), seconds])
-        line = "{}: R² {:.3f} of {:.3f} in {:.0f} CPU s; medians so far {:.3f}, {:.3f} and {:.0f}"
-        print(line.format(name, *found[-1], *np.median(found, 0)), flush=True)
-    print(f"Peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+    with tempfile.TemporaryDirectory() as scratch:
+        command = ["-m", "attnfit.fit", file, "--model", model, "--out", scratch, "--json"]
+        cost = run_python(command, Path(scratch, "cache"))
+    reached = [fit["r2"] for fit in json.loads(cost.output)["fits"]]
+    units = pd.read_csv(file).groupby("neuron")
+    ceilings = [1 - (own["sem"] ** 2).mean() / own["rate"].var(ddof=0) for _, own in units]
+    print(f"Median R² {np.median(reached):.3f} of {np.median(ceilings):.3f}")
+    print(f"{cost.cpu:.0f} CPU s, {cost.wall:.0f} s, {cost.peak_mb:.0f} MB")
 
 
 if __name__ == "__main__":
@@ -205,4 +192,4 @@ if __name__ == "__main__":
     elif sys.argv[1] == "scaling":
         scaling()
     else:
-        recordings(*sys.argv[1:])
+        recordings(*sys.argv[2:])

@@ -25,6 +25,7 @@ from attnfit.inference.population.hierarchy import (
     Peak,
     Population,
     Sites,
+    Vector,
     find_peak,
     peak_at,
     sample_population,
@@ -111,6 +112,19 @@ def pool(plain: Fitted, given: Mapping[str, Prior], compute: Compute, progress: 
         return pooled_summary.pooled_result(plain, indices, pooling.groups, *found, diagnosis)
 
 
+class Damping:
+    """Only an unknown that swings back is held: one that creeps would then never arrive."""
+
+    def __init__(self, unknowns: int) -> None:
+        self.share, self.last = np.ones(unknowns), np.zeros(unknowns)
+
+    def shorten(self, step: Vector, stalled: bool) -> Vector:
+        swings = (step * self.last < 0) & stalled
+        self.share, self.last = np.clip(self.share * np.where(swings, 0.5, 1.3), 0.1, 1), step
+        step = step * self.share
+        return step * min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-9))
+
+
 class Pooling:
     """The state of the rounds, for the neurons at `indices`."""
 
@@ -153,7 +167,7 @@ class Pooling:
         values = np.where(self.hierarchy.log, np.exp(middle * self.hierarchy.log), middle)
         guess = self.hierarchy.first_guess(self.roles.centres.encode(values))
         peak = peak_at(self.hierarchy, self.sites, guess)
-        moves, share, last_step = [np.inf], np.ones(len(guess)), np.zeros(len(guess))
+        moves, damping = [np.inf], Damping(len(guess))
         while self.rounds < MOST_ROUNDS:
             self.refit(self.cavity([peak.population]), exact)
             self.peak = self._peak_near(peak)
@@ -166,12 +180,8 @@ class Pooling:
                 if exact:
                     return True
                 exact = True
-            # Only an unknown that swings back is damped: one that creeps would never arrive.
-            swings = (step * last_step < 0) & (not gaining and self.rounds >= 5)
-            share, last_step = np.clip(share * np.where(swings, 0.5, 1.3), 0.1, 1), step
             moves.append(move)
-            step = step * share
-            step *= min(1, LONGEST_STEP / max(np.abs(step).max(), 1e-9))
+            step = damping.shorten(step, stalled=not gaining and self.rounds >= 5)
             peak = peak_at(self.hierarchy, self.sites, peak.unknowns + step, self.peak.root)
         return False
 

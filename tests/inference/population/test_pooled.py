@@ -88,6 +88,14 @@ def test_rounds_that_do_not_settle_are_a_status(monkeypatch):
     assert failed.pooling["status"] == "not_settled" and not any(f.converged for f in failed.fits)
 
 
+def test_an_unknown_that_swings_does_not_hold_up_one_that_creeps():
+    damping, point, slopes = pooled.Damping(2), np.ones(2), np.array([-1.5, 0.85])
+    for _ in range(25):
+        point += damping.shorten(slopes * point - point, stalled=True)
+    assert abs(point[0]) < 1e-3
+    assert point[1] == pytest.approx(0.85**25, rel=0.2)
+
+
 def test_a_pooled_fit_is_saved_and_opened(result, tmp_path):
     arviz = pytest.importorskip("arviz")
     from attnfit.report.saving import write_result
