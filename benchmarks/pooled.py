@@ -40,7 +40,7 @@ def recovery(populations: str = "5") -> None:
             )
 
 
-def coverage(populations: str = "200", neurons: int = 50) -> None:
+def coverage(populations: str = "400", neurons: int = 50) -> None:
     """β is higher in the second group, and its correlation with α lies anywhere in ±0.9."""
     from attnfit import Problem
 
@@ -112,8 +112,11 @@ def held_out(file: str, model: str, also_free: str = "") -> None:
     rate = np.concatenate([neuron.rate for neuron in whole.neurons])[left_out]
     variance = np.array([neuron.rate.var() for neuron in whole.neurons])
     conditions, errors = table.select(whole.rows[left_out]).conditions(whole.columns), []
+    # Neurons are numbered by their first rows, which may have been left out.
+    fitted = [neuron.name for neuron in problem.neurons]
+    renumbered = np.array([fitted.index(neuron.name) for neuron in whole.neurons])[owner]
     for result in (_separate(pooled), pooled):
-        squares = (linearize(result, conditions, owner)[0] - rate) ** 2
+        squares = (linearize(result, conditions, renumbered)[0] - rate) ** 2
         errors.append(np.bincount(owner, squares) / np.bincount(owner) / variance)
     separate, together = 1 - np.array(errors)
     gain = together - separate
