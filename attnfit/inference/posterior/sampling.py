@@ -167,10 +167,13 @@ def _sample(
     target: smc.Target, hint: Any, options: FitOptions, effort: int, progress: Progress
 ) -> Sampled:
     count, draft = -(-options.draws // RUNS), target.objective.draft()
+    rough_target = target if draft is None else replace(target, objective=draft)
 
     def batched(own: smc.Target, work: Any) -> Any:
         bytes_each = own.objective.model.working_bytes(own.data[0])
-        batch = batch_size(bytes_each, smc.PARTICLES * RUNS, most_on_cpu=smc.PARTICLES)
+        # On a CPU, an adaptive solver is twice as fast on one draw at a time.
+        most = smc.PARTICLES if own is rough_target else 1
+        batch = batch_size(bytes_each, smc.PARTICLES * RUNS, most_on_cpu=most)
         return halving(work, min(batch, smc.PARTICLES))
 
     def run_on(own: smc.Target, precision: str, number: int, go_on: Any) -> smc.Run:
@@ -183,12 +186,12 @@ def _sample(
     def exact(standard: Point) -> Any:
         padded = np.resize(standard, (-(-count // smc.PARTICLES), smc.PARTICLES, len(standard.T)))
         own, blocks = cast((target, padded), options.precision)
-        found = batched(own, lambda n: [smc.log_likelihoods(own, block, n) for block in blocks])
+        found = batched(target, lambda n: [smc.log_likelihoods(own, block, n) for block in blocks])
         return np.concatenate(found, dtype=float)[:count]
 
     def run(number: int, go_on: Any) -> smc.Run:
         if draft is not None:
-            rough = run_on(replace(target, objective=draft), "float32", number, go_on)
+            rough = run_on(rough_target, "float32", number, go_on)
             if corrected := _reweighted(rough, exact(rough.draws.standard)):
                 return corrected
         return run_on(target, options.precision, number, go_on)
