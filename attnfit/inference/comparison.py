@@ -105,8 +105,7 @@ def rank_models(
         }
     fitted = {n: [p for p in own.values() if isinstance(p, Posed)] for n, own in posed.items()}
     problems = [problem for own in fitted.values() for problem in own]
-    notices = [n for problem in problems for n in [*problem.notices, *check_own_model(problem)]]
-    notices = [notice for notice in dict.fromkeys(notices) if " cannot express " not in notice]
+    notices = _notices(posed)
     options = fit_options(problems[0], **how)
     priors = _priors(problems, options.prior or {}, evidence)
 
@@ -149,6 +148,23 @@ def rank_models(
     ]
     noises = {name: own[0].noise.name for name, own in fitted.items()}
     return Ranking(ranking, neurons, folds, options, notices, evidence, noises)
+
+
+def _notices(posed: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Each notice once. One that holds for only some of a dataset's models names them."""
+    notices = []
+    for dataset, own in posed.items():
+        said = {
+            model: [*problem.notices, *check_own_model(problem)]
+            for model, problem in own.items()
+            if isinstance(problem, Posed)
+        }
+        for notice in dict.fromkeys(notice for each in said.values() for notice in each):
+            models = [model for model, each in said.items() if notice in each]
+            whose = f"{', '.join(models)} on {dataset}: " * (len(models) < len(said))
+            if " cannot express " not in notice:  # the ranking marks those
+                notices.append(whose + notice)
+    return list(dict.fromkeys(notices))
 
 
 def _rivals(models: Sequence[ModelLike]) -> dict[str, ModelLike]:

@@ -105,3 +105,10 @@ def test_a_joint_fit_takes_each_table_in_its_own_unit_and_direction():
     assert mixed.shared["n"].ci95 == pytest.approx(usual.shared["n"].ci95, rel=1e-3)
     assert mixed.fits[1].values["r_max"] == pytest.approx(1e6 * usual.fits[1].values["r_max"], 1e-3)
     assert mixed.fits[1].values["preferred"] == 135
+
+
+def test_a_notice_about_one_model_names_it():
+    notices = compare("martinez2002", ["response-gain", "feature-similarity"], folds=0).notices
+    held = [notice.split(":")[0] for notice in notices if "can carry" in notice]
+    assert held == ["response-gain on martinez2002", "feature-similarity on martinez2002"]
+    assert any(notice.startswith("martinez2002 assumes") for notice in notices)
