@@ -34,7 +34,7 @@ def design() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names.split())
 
 
-def confusion(trials: int = 20, neurons: int = 20) -> pd.DataFrame:
+def confusion(trials: int = 20, neurons: int = 20, *, with_n_trials: bool = True) -> pd.DataFrame:
     """Rows generate; columns count the neurons for which a model has the lowest AICc."""
     from attnfit import compare
 
@@ -46,6 +46,8 @@ def confusion(trials: int = 20, neurons: int = 20) -> pd.DataFrame:
     frame = pd.concat(
         [f.assign(neuron=f"{m}/" + f["neuron"]) for m, f in zip(models, frames, strict=True)]
     )
+    if with_n_trials:
+        frame = frame.assign(n_trials=trials)
     scores = pd.DataFrame(compare(frame, models, folds=0).neurons)
     picked = scores.loc[scores.groupby("neuron")["aicc"].idxmin()]
     table = pd.crosstab(picked["neuron"].str.split("/").str[0], picked["model"])
@@ -53,4 +55,8 @@ def confusion(trials: int = 20, neurons: int = 20) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(confusion(*map(int, sys.argv[1:])).to_string())
+    for with_n_trials in (True, False):
+        table = confusion(*map(int, sys.argv[1:]), with_n_trials=with_n_trials)
+        given = "sem and n_trials" if with_n_trials else "sem alone"
+        print(f"Given {given}: {table.to_numpy().trace()} right", flush=True)
+        print(table.to_string())
