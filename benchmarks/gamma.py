@@ -141,14 +141,13 @@ def main() -> None:
     cases = [
         ("printed", GammaFeedforward(), [0, 2, 5]),
         ("fitted", GammaFeedforward.fitted(), [5, 8, 11]),
+        ("shared", GammaFeedforward(input_trains="shared"), [0, 5]),
     ]
     largest = max(
         rates(label, model, conditions[np.array(rows)], [names[row] for row in rows])
         for label, model, rows in cases
     )
     print(f"Largest difference: {largest:.2f} spikes/s")
-    apart = rates("shared", GammaFeedforward(input_trains="shared"), conditions[5:6], names[5:6])
-    print(f"With shared input spikes, where a gap of 2% is known: {apart:.2f} spikes/s")
     if largest > 0.5:
         raise SystemExit("The two simulators differ by more than 0.5 spikes/s.")
 

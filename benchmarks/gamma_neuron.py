@@ -35,6 +35,9 @@ def cell(
     synapses.share, (synapses.gpref, synapses.gnonpref) = share, weights
     synapses.source.set_ids(*stream, 0)
     synapses.trains.set_ids(stream[0], 0 if shared else stream[1] + 1, 1)
+    # New ids take effect only after four numbers, which would set shared trains out of step.
+    synapses.source.set_seq(0)
+    synapses.trains.set_seq(0)
     return soma, synapses
 
 
