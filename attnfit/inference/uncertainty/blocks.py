@@ -23,6 +23,8 @@ PLAUSIBLE_DRIFT = 0.2
 """A change of gain between blocks that is common in recordings. Where no block repeats another's
 conditions, an estimate that it would move by half a standard error gets no interval."""
 FEW_DOF = 4
+MOST_DRIFT = 0.9
+"""The largest share of a condition's variance that is put down to the blocks' gain."""
 UNKNOWN = 1e6
 """Multiplies such an estimate's variance: too large for any claim, yet finite for JSON."""
 
@@ -39,10 +41,21 @@ class Blocks(NamedTuple):
     mean: PerCondition
     gain_variance: float
     """Of the repeated blocks' relative responses; inf if there are none."""
+    by_chance: PerCondition
+    """Independent trials would give a `gain_variance` of `by_chance @ variance`."""
+    n_trials: PerCondition
 
     @property
     def dof(self) -> float:
         return float(self.dof_each.sum())
+
+    def without_drift(self, variance: PerCondition) -> PerCondition:
+        """Each mean's `variance`, less what the blocks' gain added to the scatter of its trials."""
+        if not self.dof:
+            return variance
+        drift = max(self.gain_variance - float(self.by_chance @ variance), 0.0)
+        added = drift * self.mean**2 / self.n_trials * ~self.unrepeated
+        return variance - np.minimum(added, MOST_DRIFT * variance)
 
     def covariance(self, contrasts: Contrasts, variance: PerCondition) -> Matrix:
         """Of the contrasts, given each mean's `variance` if its trials were independent."""
@@ -72,7 +85,7 @@ class Blocks(NamedTuple):
     def widen(
         self, contrasts: Contrasts, variance: PerCondition, covariance: Matrix, dof: PerContrast
     ) -> tuple[Matrix, PerContrast]:
-        """The contrasts' `covariance` and `dof` for independent trials, corrected for blocks.
+        """The contrasts' `covariance` and `dof` for trials `without_drift`, corrected for blocks.
 
         Few blocks can agree by chance, so no 95% interval becomes narrower than it was.
         """
@@ -164,4 +177,7 @@ def blocks_of(neuron: Neuron) -> Blocks | None:
     size = (duration * np.abs(mean))[:, ~unrepeated].sum(1)
     gains = (deviations * total).sum(1)[size > 0] / size[size > 0]
     gain_variance = float((gains**2).mean()) if gains.size else 0.0 if dof_each.any() else np.inf
-    return Blocks(deviations, duration / total, dof_each, unrepeated, mean, gain_variance)
+    by_chance = (duration * total * ~unrepeated)[size > 0] / size[size > 0, None] ** 2
+    by_chance = by_chance.sum(0) / max(gains.size, 1)
+    of_gain = gain_variance, by_chance, np.bincount(neuron.trials.condition, minlength=len(neuron))
+    return Blocks(deviations, duration / total, dof_each, unrepeated, mean, *of_gain)

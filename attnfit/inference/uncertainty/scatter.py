@@ -107,7 +107,9 @@ class FittedNoise(NamedTuple):
 
     def contrast_errors(self, contrasts: Jacobian) -> tuple[Matrix, Point]:
         """The covariance of `contrasts.T @ means`, and each one's degrees of freedom."""
-        covariance, dof = _sandwich([self], (contrasts / self.weight[:, None])[None])
+        variance = self.blocks.without_drift(self.variance) if self.blocks else self.variance
+        influence = (contrasts / self.weight[:, None])[None]
+        covariance, dof = _sandwich([self._replace(variance=variance)], influence)
         if self.blocks is None:
             return covariance[0], dof[0]
         return self.blocks.widen(contrasts, self.variance, covariance[0], dof[0])

@@ -9,6 +9,7 @@ from attnfit import Problem, read_table
 from attnfit.data.neurons import split_neurons
 from attnfit.inference.problem.trial_notices import trial_notices
 from attnfit.inference.uncertainty.blocks import blocks_of
+from attnfit.inference.uncertainty.scatter import fitted_noises
 from attnfit.notices import code_of
 from benchmarks.blocks import FREE, claimed, simulated
 
@@ -46,6 +47,20 @@ def test_estimates_that_trade_off_still_cancel():
         return blocks.widen(contrasts, variance, independent, np.full(len(independent), 300))[0]
 
     assert widened(pair).sum() == pytest.approx(widened(tight[:, None]).item(), rel=0.3)
+
+
+def test_a_contrast_within_blocks_is_not_widened_by_their_gain():
+    """Given each block's total, the attended share of its Poisson spikes is binomial."""
+    rng, block, attention = np.random.default_rng(0), *np.divmod(np.arange(80).repeat(4), 2)
+    widths = []
+    for _ in range(20):
+        count = rng.poisson(40 * rng.lognormal(0, 0.3, 40)[block])
+        frame = pd.DataFrame({"attention": attention, "block": block, "count": count})
+        problem = Problem("response-gain", frame.assign(contrast=1, duration=1), FREE[::4])
+        noise = fitted_noises(problem, problem.neurons, [problem.neurons[0].rate])[0]
+        log_ratio = (np.array([-1, 1]) / problem.neurons[0].rate)[:, None]
+        widths.append((noise.contrast_errors(log_ratio)[0].item() * count.sum() / 4) ** 0.5)
+    assert np.mean(widths) == pytest.approx(1, abs=0.15)
 
 
 def test_drift_passes_for_attention_only_without_the_block_column():
