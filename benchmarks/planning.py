@@ -51,15 +51,13 @@ def recorded(trials: pd.DataFrame, rates: np.ndarray, seed: int = 0) -> pd.DataF
     return frame.assign(neuron=names, count=counts.ravel(), duration=DURATION)
 
 
-def kept_promises(
-    plan: "Plan", count: int, starts: int | None = None
-) -> dict[str, tuple[float, float]]:
+def kept_promises(plan: "Plan", count: int) -> dict[str, tuple[float, float]]:
     """For each target, the RMS error over the promised one, and the intervals' coverage."""
     from attnfit import Problem, simulate
 
     model, truth, trials = plan.scenarios.model, plan.scenarios.assumed, trials_of(plan)
     rates = np.tile(simulate(model, trials, truth), (count, 1))
-    fits = Problem(model.label(), recorded(trials, rates), list(truth)).fit(starts).fits
+    fits = Problem(model.label(), recorded(trials, rates), list(truth)).fit().fits
     outcome = {}
     for name, expected in plan.expected.items():
         errors = np.log([fit.values[name] / truth[name] for fit in fits])
@@ -83,7 +81,8 @@ def pairs() -> None:
 
 
 def surround() -> None:
-    kept_promises(plan_for("microcircuit"), 100, starts=4)
+    """It takes half a CPU hour."""
+    kept_promises(plan_for("microcircuit"), 200)
 
 
 def unknown() -> None:

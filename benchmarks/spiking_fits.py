@@ -1,10 +1,11 @@
 """How often the intervals and rankings of spiking networks err, on simulated experiments.
 
     python -m benchmarks.spiking_fits intervals gamma-feedforward means
-    python -m benchmarks.spiking_fits ranking mt-pfc
+    python -m benchmarks.spiking_fits mechanisms mt-pfc
+    python -m benchmarks.spiking_fits ranking mt-pfc blocks 4
 
 The networks keep all their cells, but run few and short trials. Each fit starts away from the
-truth. A run takes about two CPU minutes.
+truth. A run takes 5 to 10 CPU minutes.
 """
 
 import sys
@@ -19,13 +20,19 @@ configure_process()
 import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
 
-from attnfit import Problem, compare, simulate  # noqa: E402
+from attnfit import Problem, Result, compare, simulate  # noqa: E402
 from attnfit.inference import spiking_fit  # noqa: E402
+from attnfit.inference.fitting import collect  # noqa: E402
+from attnfit.inference.population.group_claims import with_group_differences  # noqa: E402
+from attnfit.inference.population.mechanisms import population_mechanisms  # noqa: E402
+from attnfit.inference.records import Fitted  # noqa: E402
+from attnfit.inference.uncertainty.mechanisms import LEVEL, is_claimed  # noqa: E402
 from attnfit.models.registry import load_model  # noqa: E402
 
-EXPERIMENTS, RANKINGS, TRUTH_SEEDS = 40, 10, 100
-RIVAL = "no-attention"
+EXPERIMENTS, TRUTH_SEEDS = 60, 400
+POPULATIONS, NEURONS = 40, 8
 DIRECTIONS = np.arange(-120, 181, 60.0)
+BROAD_TUNING = {"r_max": 45, "r_null": 8, "kappa": 1}
 
 
 class Case(NamedTuple):
@@ -33,8 +40,10 @@ class Case(NamedTuple):
     settings: dict
     truth: dict
     start: dict
-    rival: dict
-    """The free parameters of `RIVAL`, with their values when the data come from it."""
+    attention_off: dict
+    attention_on: dict
+    rivals: dict
+    """Each rate model's free parameters, with values that the network cannot express."""
 
 
 CASES = {
@@ -50,7 +59,9 @@ CASES = {
         {"parameter_set": "fitted", "trials": 8, "settle_ms": 100, "duration_ms": 100},
         {"g_pref_output": 1.71, "g_nonpref_output": 1.54},
         {"g_pref_output": 1.6, "g_nonpref_output": 1.65},
-        {"r_max": 14, "r_null": 8},
+        {"modulation_attended": 6},
+        {"modulation_attended": 12},
+        {"no-attention": {"r_max": 14, "r_null": 8}},
     ),
     "mt-pfc": Case(
         pd.DataFrame(
@@ -60,14 +71,19 @@ CASES = {
         | {"onset_ms": 50, "count_ms": 200},
         {"top_down_e": 0.146, "gain": 1.0},
         {"top_down_e": 0.12, "gain": 0.8},
-        {"r_max": 45, "r_null": 8, "kappa": 4},
+        {"top_down_e": 0, "top_down_i": 0},
+        {},
+        {
+            "no-attention": BROAD_TUNING,
+            "feature-similarity": BROAD_TUNING | {"g0": 1, "g1": 0.2},
+        },
     ),
 }
 
 
-def true_rates(network: str) -> np.ndarray:
+def true_rates(network: str, changed: dict | None = None) -> np.ndarray:
     case = CASES[network]
-    model = load_model(network).with_values(case.settings | case.truth)
+    model = load_model(network).with_values(case.settings | case.truth | (changed or {}))
     runs = [simulate(model.with_seed(seed), case.conditions) for seed in range(TRUTH_SEEDS)]
     return np.mean(runs, 0)
 
@@ -96,6 +112,20 @@ def timed(name: str) -> list[float]:
 
     setattr(spiking_fit, name, call)
     return seconds
+
+
+def populations(
+    result: Result, table: pd.DataFrame, rng: np.random.Generator, group: str | None = None
+) -> list[Fitted]:
+    """Small populations, drawn from the neurons of `result` so that none is fitted twice."""
+    parts, model, free = [], result.problem.model, result.problem.space.names
+    for _ in range(POPULATIONS):
+        names = rng.choice(table["neuron"].unique(), NEURONS, replace=False)
+        problem = Problem(model, table[table["neuron"].isin(names)], free, group=group)
+        fits = {(fit.neuron, fit.group): fit for fit in result.fits}
+        own = [fits[neuron.name, neuron.group] for neuron in problem.neurons]
+        parts.append(collect(problem, result.options, own))
+    return parts
 
 
 def intervals(network: str, design: str) -> None:
@@ -127,30 +157,72 @@ def intervals(network: str, design: str) -> None:
         )
     residuals = np.array([fit.predicted for fit in result.fits]) - rates
     print("Fitted less true rates:", residuals.mean(0).round(1), "±", residuals.std(0).round(1))
+    parts = populations(result, table, rng, group="drug")
+    effects = pd.DataFrame([row for part in parts for row in with_group_differences(part).effects])
+    print(
+        "Populations that claim a difference:",
+        (effects["p"] < LEVEL).groupby(effects["parameter"]).mean().to_dict(),
+    )
+    print_cost(whole, differences, result)
+
+
+def print_cost(whole: list[float], differences: list[float], result: Result) -> None:
     added = np.divide(differences, np.subtract(whole, differences))
     print(f"A fit takes {np.median(whole):.1f} CPU s; intervals add {np.median(added):.0%}")
     print(Counter(w["code"] for fit in result.fits for w in fit.warnings))
     print(Counter(e.note for fit in result.fits for e in fit.parameters.values() if e.free))
 
 
-def ranking(network: str) -> None:
-    """Against a rate model without attention or competition, on data from each of the two."""
+def mechanisms(network: str) -> None:
+    """Tests on neurons that attention does not affect, and then on some that it does."""
+    case, rng = CASES[network], np.random.default_rng(2)
+    free, settings = [*case.truth, *case.attention_off], case.settings | case.start
+    for label, values, count in (("absent", case.attention_off, 50), ("on", case.attention_on, 10)):
+        rates = true_rates(network, values)
+        table = pd.concat(
+            experiment(case.conditions, rates, "blocks", rng).assign(neuron=f"n{i}")
+            for i in range(count)
+        )
+        whole, differences = timed("_fit_neuron"), timed("_corrected")
+        result = Problem(network, table, free, settings).fit()
+        tested = [fit for fit in result.fits if fit.mechanisms]
+        claims = sum(attention_is_claimed(fit.mechanisms) for fit in tested)
+        print(f"{network}, attention {label}: {len(tested)} of {count} tested, {claims} claims")
+        print("All together:", {name: test["p"] for name, test in result.mechanisms.items()})
+        print_cost(whole, differences, result)
+        if label == "absent":
+            parts = populations(result, table, rng)
+            found = [population_mechanisms(part.problem, part.fits) for part in parts]
+            print(f"Populations: {np.mean(list(map(attention_is_claimed, found))):.1%} claim it")
+
+
+def attention_is_claimed(tests: dict) -> bool:
+    together = [test.get("p_together") for test in tests.values()]
+    return any(map(is_claimed, tests.values())) or any(p and p < LEVEL for p in together)
+
+
+def ranking(network: str, design: str = "means", neurons: str = "1") -> None:
+    """On data from the network, and from the last of its rivals."""
     case, rng = CASES[network], np.random.default_rng(1)
-    free = [*case.truth, *case.rival]
+    free = [f"{network}.{name}" for name in case.truth]
+    free += [f"{rival}.{name}" for rival, values in case.rivals.items() for name in values]
     values = {f"{network}.{name}": value for name, value in (case.settings | case.start).items()}
-    sources = {network: true_rates(network), RIVAL: simulate(RIVAL, case.conditions, case.rival)}
+    rival, models = list(case.rivals)[-1], [network, *case.rivals]
+    sources = {network: true_rates(network)}
+    sources[rival] = np.asarray(simulate(rival, case.conditions, case.rivals[rival]))
     for source, rates in sources.items():
-        verdicts = Counter()
-        for seed in range(RANKINGS):
-            table = experiment(case.conditions, np.asarray(rates), "means", rng)
-            result = compare(
-                table, [network, RIVAL], free=free, set=values, folds=0, evidence="none", seed=seed
+        verdicts = {model: Counter() for model in models}
+        for seed in range(10 if neurons == "1" else 5):
+            table = pd.concat(
+                experiment(case.conditions, rates, design, rng).assign(neuron=f"n{i}")
+                for i in range(int(neurons))
             )
-            own, rival = sorted(result.ranking, key=lambda standing: standing.model == RIVAL)
-            verdicts[own.verdict, rival.verdict] += 1
-            print(seed, own.aicc, own.simulation_se, rival.aicc, own.verdict, flush=True)
-        print(f"Data from {source}; verdicts of ({network}, {RIVAL}): {dict(verdicts)}", flush=True)
+            options = {"folds": 0, "evidence": "none", "seed": seed}
+            for standing in compare(table, models, free=free, set=values, **options).ranking:
+                verdicts[standing.model][standing.verdict] += 1
+        print(f"Data from {source}, {design}, {neurons} neurons: {verdicts}", flush=True)
 
 
 if __name__ == "__main__":
-    {"intervals": intervals, "ranking": ranking}[sys.argv[1]](*sys.argv[2:])
+    parts = {part.__name__: part for part in (intervals, mechanisms, ranking)}
+    parts[sys.argv[1]](*sys.argv[2:])

@@ -20,15 +20,14 @@ from attnfit.inference.comparison_candidates import (
 )
 from attnfit.inference.comparison_formulas import cells_by_neuron, score_cells
 from attnfit.inference.comparison_networks import (
-    network_note,
+    describe_network,
     require_rankable,
     score_network,
-    simulation_se,
 )
 from attnfit.inference.comparison_records import Answer, Ranking, Row, Standing
 from attnfit.inference.comparison_scores import score_neurons, share_the_noise, weigh_evidence
 from attnfit.inference.comparison_verdicts import EFFECTS, MIXED, Scored, judge
-from attnfit.inference.methods import RateMethod, fit_options, usual_descents
+from attnfit.inference.methods import RateMethod, fit_options, method_for, usual_descents
 from attnfit.inference.problem.notices import unexpressed
 from attnfit.inference.problem.options import FitOptions
 from attnfit.inference.problem.prior import Prior, parse_prior, priors_for
@@ -102,7 +101,7 @@ def rank_models(
 
     def fitting(problem: ProblemSpec, first: int, last: int) -> Chunk:
         if problem.model.stochastic:
-            return partial(score_network, problem, options)
+            return partial(score_network, problem.part(first, last), options)
         return partial(score_neurons, problem.part(first, last), options, folds, problem in tested)
 
     def weighing(problem: ProblemSpec, first: int, last: int) -> Chunk:
@@ -145,7 +144,9 @@ def _chunks(options: FitOptions, folds: int, problem: ProblemSpec) -> Spans:
     Compiling a loop for each model would cost a modest population more than all its fits. So its
     batches stay small enough to be stepped from the host.
     """
-    spans = RateMethod().spans(problem, usual_descents(options) * (folds + 1))
+    spans = method_for(problem.model).spans(problem, usual_descents(options) * (folds + 1))
+    if problem.model.stochastic:
+        return spans
     starts = USUAL_STARTS if options.stop_early else max(options.starts, USUAL_STARTS)
     size, total = MOST_DESCENTS // (starts * (folds + 1)), len(problem.neurons)
     is_light = problem.objective.draft() is None and not problem.table.is_time_course
@@ -220,8 +221,8 @@ def _rank(dataset: str, posed: Posed, scored: Scores, seed: int) -> tuple[list[S
         if any(row.get("aicc") is not None for row in scored[problem]):
             models[label] = Scored(standing, problem, scored[problem])
             if problem.model.stochastic:
-                (row,) = scored[problem]
-                standing.simulation_se, standing.note = simulation_se(row), network_note(row)
+                rows = [row for row in scored[problem] if row.get("aicc") is not None]
+                standing.simulation_se, standing.note = describe_network(rows)
         else:
             standing.note = f"no fit ({scored[problem][0]['status']})"
     answer = judge(models, seed)

@@ -25,11 +25,11 @@ STANDARD_ERRORS = 2.4
 def require_rankable(problems: Sequence[ProblemSpec]) -> None:
     """Refuse the comparisons of networks whose rate of false verdicts is not known."""
     for problem in (problem for problem in problems if problem.model.stochastic):
-        if problem.is_coupled or len(problem.neurons) > 1:
-            needs = "on one neuron at a time, without groups or formulas"
+        if problem.is_coupled:
+            needs = "without formulas"
         elif problem.table.is_time_course:
             needs = "on mean rates, not on time courses"
-        elif not problem.noise.knows_scale(problem.neurons[0]):
+        elif not all(map(problem.noise.knows_scale, problem.neurons)):
             needs = "only where a sem or single trials give the size of the noise"
         else:
             continue
@@ -88,11 +88,14 @@ def simulation_margin(row: Row, other: Row) -> float:
     return STANDARD_ERRORS * math.hypot(simulation_se(row), simulation_se(other))
 
 
-def network_note(row: Row) -> str:
+def describe_network(rows: Sequence[Row]) -> tuple[float, str]:
+    """The simulation's standard error in the AICc of these scored rows together, and a note."""
+    error = math.hypot(*map(simulation_se, rows))
     note = (
-        f"simulated from one start, so its AICc is known to ±{simulation_se(row):.1f}, which "
+        f"simulated from one start, so its AICc is known to ±{error:.1f}, which "
         "widens the margin of its verdict, and it has no cross-validation or evidence"
     )
-    if not row["optimum_checked"]:
-        note += "; finite differences could not confirm its optimum, so it may fit better"
-    return note
+    if unchecked := sum(not row["optimum_checked"] for row in rows):
+        which = f" in {unchecked} of {len(rows)} fits" * (len(rows) > 1)
+        note += f"; finite differences could not confirm its optimum{which}, so it may fit better"
+    return error, note

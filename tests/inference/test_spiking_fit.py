@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from scipy import stats
 
 from attnfit import InputError, Problem, compare, parameter
 from attnfit.compute.question import one_question
@@ -13,6 +14,7 @@ from attnfit.inference.comparison_networks import jackknife
 from attnfit.models.kit.parameters import setting
 from attnfit.models.spiking.base import SpikingModel
 from attnfit.models.spiking.surrogate import with_slope
+from attnfit.report.tables.mechanisms import fit_answer
 
 CONTRAST = np.linspace(0.05, 1, 12)
 RATE = 5 + 30 * CONTRAST + np.random.default_rng(0).normal(0, 1, 12)
@@ -45,6 +47,19 @@ class NoisyLine(SpikingModel):
         return jnp.where(
             self.slope > self.fails_above, jnp.nan, line[:, None] + self.scatter * scatter
         )
+
+
+class AttendedLine(NoisyLine):
+    """Attention adds `boost`, and gives the line a slope of its own."""
+
+    boost: jax.Array = parameter(1, (0, 20), typical=(0, 5), free_when="attention", off=0)
+    attended_slope: jax.Array = parameter(
+        10, (1, 200), typical=(10, 50), free_when="attention", off=10, off_equals="slope"
+    )
+
+    def trial_rates(self, conditions):
+        added = self.boost + (self.attended_slope - self.slope) * conditions.contrast[:, 0]
+        return super().trial_rates(conditions) + (conditions.attended[:, 0] * added)[:, None]
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -138,6 +153,22 @@ def test_differences_that_are_mostly_noise_give_no_interval(monkeypatch):
     assert "too noisy" in fit.parameters["slope"].note
 
 
+def test_a_trade_off_that_the_noise_hides_leaves_the_other_intervals(monkeypatch):
+    """Attention is on throughout, so its boost is a second offset."""
+    rng, with_seed = np.random.default_rng(0), NoisyLine.with_seed
+    monkeypatch.setattr(NoisyLine, "with_seed", lambda m, s: with_seed(m, rng.integers(2**31)))
+    values = {"scatter": 0.1, "offset": 3, "boost": 2, "attended_slope": 30, "slope": 30}
+    problem = Problem(
+        AttendedLine, KNOWN.assign(attention=1), "offset,boost,attended_slope", values
+    )
+    fit = problem.fit().fits[0]
+    error = np.polyfit(CONTRAST, RATE, 1, cov="unscaled")[1][0, 0] ** 0.5
+    assert fit.parameters["offset"].ci95 == fit.parameters["boost"].ci95 == (None, None)
+    assert fit.values["offset"] + fit.values["boost"] == pytest.approx(OFFSET, abs=0.1)
+    assert np.ptp(fit.parameters["attended_slope"].ci95) == pytest.approx(3.92 * error, rel=0.1)
+    assert fit.mechanisms["boost"]["p"] > 0.4
+
+
 def test_the_jackknife_takes_the_simulations_noise_out_of_a_loss():
     runs = np.random.default_rng(0).normal(3, 2, (8, 5))
     loss, _ = jackknife(lambda rates: (rates**2).sum(), runs)
@@ -155,16 +186,64 @@ def test_a_network_is_ranked_by_its_loss_without_the_noise():
     assert 0 < network.simulation_se < 10 and rival.simulation_se is None
 
 
-@pytest.mark.parametrize(
-    ("table", "message"),
-    [
-        (TABLE, "size of the noise"),
-        (pd.concat([KNOWN.assign(neuron=n) for n in "ab"]), "one neuron"),
-    ],
-)
-def test_a_ranking_of_unknown_reliability_is_refused(table, message):
-    with pytest.raises(InputError, match=message):
-        compare(table, [NoisyLine])
+def test_a_network_is_ranked_on_each_of_several_neurons():
+    table = pd.concat([KNOWN.assign(neuron="a"), KNOWN.assign(neuron="b", rate=2 * RATE)])
+    options = {"set": {"scatter": 0.1}, "free": "offset,slope,r_max", "folds": 0}
+    result = compare(table, [NoisyLine, "no-attention"], **options)
+    loss = ((OFFSET + SLOPE * CONTRAST - RATE) ** 2).sum()
+    own = [row for row in result.neurons if row["model"] != "no-attention"]
+    assert [row["loss"] for row in own] == pytest.approx([loss, 4 * loss], rel=0.02)
+    assert [standing.verdict for standing in result.ranking] == ["best", "worse"]
+    errors = [row["simulation_se"] for row in own]
+    assert result.ranking[0].simulation_se == pytest.approx(np.hypot(*errors))
+
+
+def test_a_ranking_of_unknown_reliability_is_refused():
+    with pytest.raises(InputError, match="size of the noise"):
+        compare(TABLE, [NoisyLine])
+
+
+ATTENDED = np.arange(12) % 2
+
+
+def attended(free, rate, **values):
+    table = KNOWN.assign(attention=ATTENDED, rate=rate)
+    values = {"scatter": 0.01, "slope": 30, "attended_slope": 30} | values
+    return Problem(AttendedLine, table, free, values).fit()
+
+
+def test_mechanisms_are_tested_as_least_squares_would():
+    rate, design = (
+        RATE + 2 * ATTENDED,
+        np.column_stack([np.ones(12), ATTENDED, ATTENDED * CONTRAST]),
+    )
+    estimates, (loss,), *_ = np.linalg.lstsq(design, rate - 30 * CONTRAST)
+    z = estimates / np.linalg.inv(design.T @ design).diagonal() ** 0.5
+    tests = attended("offset,boost,attended_slope", rate).fits[0].mechanisms
+    assert [tests[name]["z"] for name in tests] == pytest.approx(z[1:], abs=0.03)
+    assert tests["attended_slope"]["off"] == 30
+    assert tests["boost"]["p"] == pytest.approx(stats.norm.sf(z[1]), rel=0.1)  # 0 is its bound
+    rise = 12 * np.var(rate - 30 * CONTRAST) - loss
+    assert tests["boost"]["p_together"] == pytest.approx(stats.chi2.sf(rise, 2), rel=0.1)
+
+
+def test_an_off_value_that_is_itself_fitted_gives_no_test():
+    assert not attended("offset,slope,attended_slope", RATE).fits[0].mechanisms
+
+
+def test_a_mechanism_that_only_undoes_a_fixed_one_is_called_so():
+    """Attention does nothing to this neuron, but the model's is made to flatten its line."""
+    answer = fit_answer(attended("offset,boost", RATE, attended_slope=25))
+    assert "acts through boost" in answer[0] and "only offsets attended_slope" in answer[1]
+    assert "offsets" not in " ".join(fit_answer(attended("offset,boost", RATE + 3 * ATTENDED)))
+
+
+def test_a_misfit_is_not_taken_for_a_mechanism():
+    rate = RATE + 2 * ATTENDED + 60 * (CONTRAST - 0.5) ** 2
+    residual = rate - 30 * CONTRAST
+    expected = stats.ttest_ind(residual[1::2], residual[::2], alternative="greater")
+    test = attended("offset,boost", rate).fits[0].mechanisms["boost"]
+    assert test["p"] == pytest.approx(expected.pvalue, rel=0.05)
 
 
 def test_bounds_hold_and_the_other_parameter_makes_up_for_it():

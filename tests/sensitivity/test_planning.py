@@ -192,9 +192,8 @@ def test_the_command_writes_a_table_that_reads_back_as_trials(tmp_path):
 
 @pytest.mark.full
 @pytest.mark.parametrize(
-    ("model", "budget", "count", "starts"),
-    [("lee-maunsell", 4000, 500, None), ("microcircuit", 1500, 100, 4)],
+    ("model", "budget", "count"), [("lee-maunsell", 4000, 500), ("microcircuit", 1500, 200)]
 )
-def test_simulated_experiments_keep_the_plans_promises(model, budget, count, starts):
-    for ratio, coverage in kept_promises(plan_for(model, budget=budget), count, starts).values():
+def test_simulated_experiments_keep_the_plans_promises(model, budget, count):
+    for ratio, coverage in kept_promises(plan_for(model, budget=budget), count).values():
         assert 0.75 < ratio < 1.25 and coverage >= 0.92

@@ -1,7 +1,7 @@
 """Whether a population shows each mechanism, and how strongly.
 
-Each neuron contributes the signed deviate z of its own likelihood-ratio test. That is about
-standard normal without the mechanism, even where the estimate itself runs off along a trade-off.
+Each neuron contributes the signed deviate z of its own test. That is about standard normal
+without the mechanism, even where the estimate itself runs off along a trade-off.
 """
 
 import math
@@ -23,6 +23,7 @@ from attnfit.inference.uncertainty.mechanisms import (
     is_claimed,
     is_one_sided,
     joint_fields,
+    mechanism_columns,
 )
 
 BIAS = 0.1
@@ -45,7 +46,7 @@ def population_mechanisms(problem: ProblemSpec, fits: Sequence[NeuronFit]) -> Me
     population = Population(problem, fits)
     unknown = np.full((len(space), len(space)), np.nan)
     covariance = np.array([fit.covariance or unknown for fit in fits])
-    columns = [i for i, declared in enumerate(space.declared) if declared.off is not None]
+    columns = mechanism_columns(space)
     entries = {i: _test(population, fits, covariance, i) for i in columns}
 
     p_values = {i: np.array([entries[i]["p"]], float) for i in columns}

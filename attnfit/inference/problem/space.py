@@ -12,7 +12,7 @@ import numpy.typing as npt
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from attnfit.data.conditions import Conditions
-from attnfit.errors import InputError
+from attnfit.errors import InputError, unknown
 from attnfit.models.kit.base import Model
 from attnfit.models.kit.parameters import Parameter
 
@@ -239,13 +239,23 @@ def make_space(
     return Space(
         names=tuple(free),
         log=tuple(declared[name].log and limits[name][0] > 0 for name in free),
-        declared=tuple(declared[name] for name in free),
+        declared=tuple(_with_off_value(declared[name], values, free) for name in free),
         bounds=tuple(limits[name] for name in free),
         first=tuple(values[name] for name in free),
         chosen=tuple(name in chosen for name in free),
         relative=tuple(relative[name] for name in free),
         peak=peak or 1.0,
     )
+
+
+def _with_off_value(
+    declared: Parameter, values: Mapping[str, float], free: Collection[str]
+) -> Parameter:
+    if not (other := declared.off_equals):
+        return declared
+    if other not in values:
+        raise unknown("parameter in off_equals", other, list(values))
+    return replace(declared, off=None if other in free else float(values[other]))
 
 
 def _own_bounds(declared: Parameter, peak: float, signed: bool) -> tuple[tuple[float, float], bool]:

@@ -117,7 +117,8 @@ def summarize_fits(
     noises = fitted_noises(problem, neurons, predicted, evaluation.jacobian, used)
     if estimates is None:
         if covariance is None:
-            errors = errors_of(problem, indices, noises, evaluation, members.unit)
+            curvature = np.asarray(evaluation.curvature)
+            errors = wald_errors(noises, curvature, evaluation.jacobian, members.unit)
         else:
             errors = _given_errors(noises, covariance, dof)
         has_noise = [covariance is not None or noise.dof > 0 for noise in noises]
@@ -176,17 +177,6 @@ def unfitted(problem: ProblemSpec, neuron: Neuron, status: str) -> NeuronFit:
     return NeuronFit(
         neuron.name, status, parameters, len(neuron), notices=[*notices], group=neuron.group
     )
-
-
-def errors_of(
-    problem: ProblemSpec,
-    indices: Sequence[int],
-    noises: Sequence[FittedNoise],
-    evaluation: Evaluation,
-    unit: Points,
-) -> Errors:
-    """The covariance and quantiles that each neuron's own data give its estimates."""
-    return wald_errors(noises, np.asarray(evaluation.curvature), evaluation.jacobian, unit)
 
 
 def _statuses(

@@ -5,7 +5,7 @@ Wald interval, it also works where the data show that a mechanism acts but not h
 """
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -23,8 +23,7 @@ from attnfit.inference.search.descent import Status
 from attnfit.inference.search.multistart import optimize
 from attnfit.inference.uncertainty.blocks import UNKNOWN
 from attnfit.inference.uncertainty.checks import restart_from
-from attnfit.inference.uncertainty.fit_summary import errors_of
-from attnfit.inference.uncertainty.scatter import Z95, FittedNoise, fitted_noises
+from attnfit.inference.uncertainty.scatter import Z95, FittedNoise, fitted_noises, wald_errors
 from attnfit.models.kit.parameters import Parameter
 from attnfit.notices import code_of
 
@@ -64,6 +63,13 @@ class Test(NamedTuple):
     dof: Int[np.ndarray, " fits"]
     """The parameters that were switched off, and those that lost their effect with them."""
 
+    @classmethod
+    def of(cls, p: PerFit, departure: PerFit, dof: Int[np.ndarray, " fits"]) -> "Test":
+        """`z` takes its sign from the estimates' `departure` from their `off` values."""
+        p = np.maximum(p, 1e-300)
+        z = [NormalDist().inv_cdf(each / 2) if each > 0 else np.nan for each in p.tolist()]
+        return cls(np.copysign(z, departure), p, dof)
+
 
 def is_attention(declared: Parameter) -> bool:
     """Whether this is a mechanism of attention: one that only a change of attention calls for."""
@@ -97,15 +103,34 @@ def _add_tests(
     problem: ProblemSpec, fits: Sequence[NeuronFit], some: Iterable[int], options: FitOptions
 ) -> dict[int, Point]:
     """Test `some` of the fits. Returns, by index, any point at which a refit did better."""
-    space = problem.space
-    columns = [i for i, declared in enumerate(space.declared) if declared.off is not None]
     indices = [i for i in some if fits[i].covariance is not None]
-    if not (columns and indices):
+    if not (indices and mechanism_columns(problem.space)):
         return {}
-    tester = _Tester(problem, indices, [fits[i] for i in indices], options)
+    tested = [fits[i] for i in indices]
+    tester = _Tester(problem, indices, tested, options)
+    record_tests(problem.space, tested, tester.test)
+    return tester.better
+
+
+def mechanism_columns(space: Space) -> list[int]:
+    """The positions of the free parameters that can be switched off."""
+    return [i for i, declared in enumerate(space.declared) if declared.off is not None]
+
+
+def off_point(space: Space) -> Point:
+    """The mechanisms' `off` values in the coordinates of the search; the others mean nothing."""
+    offs = np.array([declared.off or 0.0 for declared in space.declared])
+    return space.encode(np.where(space.log, np.maximum(offs, ALMOST_ZERO), offs))
+
+
+def record_tests(
+    space: Space, fits: Sequence[NeuronFit], test_of: Callable[[Sequence[int]], Test]
+) -> None:
+    """Fill in each fit's `mechanisms`, given a test of whether some parameters can all be off."""
+    columns = mechanism_columns(space)
     attention = [i for i in columns if is_attention(space.declared[i])]
-    tests = {column: tester.test([column]) for column in columns}
-    joint = {subset: tester.test(subset) for subset in joint_subsets(attention)}
+    tests = {column: test_of([column]) for column in columns}
+    joint = {subset: test_of(subset) for subset in joint_subsets(attention)}
 
     p_values = {}
     for column, test in tests.items():
@@ -119,10 +144,9 @@ def _add_tests(
             fields |= {f"p_{word}": joint[subset].p, f"z_{word}": joint[subset].z}
         listed = [np.where(np.isnan(v), np.array(None), v).tolist() for v in fields.values()]
         off = float(space.declared[column].off or 0)
-        for index, dof, *values in zip(indices, test.dof.tolist(), *listed, strict=True):
+        for fit, dof, *values in zip(fits, test.dof.tolist(), *listed, strict=True):
             entry = {"off": off, **dict(zip(fields, values, strict=True)), "dof": dof}
-            fits[index].mechanisms[space.names[column]] = entry
-    return tester.better
+            fit.mechanisms[space.names[column]] = entry
 
 
 def joint_fields(column: int, attention: Sequence[int]) -> dict[str, Subset]:
@@ -195,8 +219,7 @@ class _Tester:
         """In typical ranges, so that it can be inverted whatever the responses' unit."""
         self.loss = np.array([fit.loss for fit in fits])
         self.predicted = self._padded([fit.predicted for fit in fits])
-        offs = np.array([declared.off or 0.0 for declared in space.declared])
-        self.off = space.encode(np.where(space.log, np.maximum(offs, ALMOST_ZERO), offs))
+        self.off = off_point(space)
         self.noises: list[FittedNoise] = []
         self.better: dict[int, Point] = {}
 
@@ -217,14 +240,13 @@ class _Tester:
         rise = np.maximum(refit.evaluation.loss - self.loss, 0) / scale
         # Switching off v_sur, say, also takes away p_sur, which the full fit had to gain by.
         dof = len(columns) + self._vanished(columns, refit.evaluation)
-        p = np.maximum(_upper_tail(rise, dof, noise_dof), 1e-300)
+        p = upper_tail(rise, dof, noise_dof)
         # Where each state ran in one block, the noise between blocks is unknown, and set vast.
         limit = [np.inf if n.blocks is None else UNKNOWN / 10 * n.dispersion for n in self.noises]
         p = np.where(refit.failed | (scale > limit), np.nan, p)
         strength = np.sqrt(np.diagonal(refit.evaluation.curvature, axis1=1, axis2=2))
         departure = ((self.point - self.off) * (strength + 1e-300))[:, columns].sum(1)
-        z = [NormalDist().inv_cdf(each / 2) if each > 0 else np.nan for each in p.tolist()]
-        return Test(np.copysign(z, departure), p, dof)
+        return Test.of(p, departure, dof)
 
     def _padded(self, rows: Sequence[Any]) -> Float[np.ndarray, "fits conditions"]:
         padded = np.zeros((len(rows), self.problem.width))
@@ -285,8 +307,7 @@ class _Tester:
         jacobian[:, :, columns[0]] = change / np.maximum(size, 1e-300)[:, None]
         unit[:, columns[0]] = 1
         curvature = 2 * jacobian.mT @ (self.weight[:, :, None] * jacobian)
-        along = Evaluation(self.loss, 0 * self.point, curvature, self.predicted, jacobian)  # pyright: ignore[reportArgumentType]
-        errors = errors_of(self.problem, self.indices, self.noises, along, unit)
+        errors = wald_errors(self.noises, curvature, jacobian, unit)
         quantile = errors.quantiles[:, columns[0]]
         scale, dof = errors.rises[:, columns[0]] / quantile**2, _dof_of_quantile(quantile)
         for row, fit in enumerate(self.fits):
@@ -309,7 +330,7 @@ class _Tester:
         return gone.sum(1)
 
 
-def _upper_tail(rise: PerFit, dof: Int[np.ndarray, " fits"], noise_dof: PerFit) -> PerFit:
+def upper_tail(rise: PerFit, dof: Int[np.ndarray, " fits"], noise_dof: PerFit) -> PerFit:
     """The p-value of a rise in χ²: from the F distribution if the noise was estimated."""
     if np.isinf(noise_dof).all() and dof.max() <= 2:  # a first fit need not wait for SciPy
         one = [math.erfc(math.sqrt(each / 2)) for each in rise.tolist()]

@@ -15,8 +15,8 @@ from attnfit.inference.search.descent import Outcome, Status
 from attnfit.inference.search.multistart import Optimum
 from attnfit.inference.search.schedule import run_jobs
 from attnfit.inference.uncertainty.curvature import Matrix, Points, outer
-from attnfit.inference.uncertainty.fit_summary import errors_of, wrap_angles
-from attnfit.inference.uncertainty.scatter import Errors, FittedNoise, fitted_noises
+from attnfit.inference.uncertainty.fit_summary import wrap_angles
+from attnfit.inference.uncertainty.scatter import Errors, FittedNoise, fitted_noises, wald_errors
 
 Rows = Int[np.ndarray, " refits"]
 
@@ -72,7 +72,7 @@ class Optima:
     @cached_property
     def errors(self) -> Errors:
         at = self.search.best.best
-        return errors_of(self.problem, self.indices, self.noises, at, self.members.unit)
+        return wald_errors(self.noises, np.asarray(at.curvature), at.jacobian, self.members.unit)
 
     @cached_property
     def has_draft(self) -> bool:

@@ -8,19 +8,25 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from attnfit.inference.problem.space import Point
 from attnfit.inference.search.stochastic import Simulations
 from attnfit.inference.uncertainty.curvature import VAGUEST, Matrix
 from attnfit.inference.uncertainty.scatter import FittedNoise, Jacobian, PerCondition
 
+Simulate = Callable[[Point, int], PerCondition]
+"""The responses at a point, on a numbered seed."""
+
 PLANNED_NOISE = 0.02
 """The share of a difference's square that its step is chosen to leave to the simulation's noise."""
 MOST_NOISE = 0.25
-"""The share from which the differences are too noisy to give an interval."""
+"""The share from which a difference is too noisy to say how the responses change."""
 LONGEST_DIFFERENCE = 0.5
 """To each side, in typical ranges."""
+MOST_WIDENING = 3.0
+"""A parameter gets no interval if such differences leave it this many times as uncertain."""
+TOO_NOISY, OFF_THE_OPTIMUM = "too noisy", "off the optimum"
 
 
 class Slopes(NamedTuple):
@@ -37,12 +43,30 @@ class Slopes(NamedTuple):
         """`JᵀWJ`, less what the noise in `J` adds to it."""
         return _squared(self.jacobian, weight) - _squared(self.error, weight)
 
-    def are_resolved(self, weight: PerCondition) -> bool:
-        """Whether the differences stand clear of their noise in every direction."""
+    def resolved(self, weight: PerCondition) -> Bool[np.ndarray, " steps"]:
+        """The steps that stand clear of their noise, in every combination."""
         total, noise = (_squared(x @ self.steps, weight) for x in (self.jacobian, self.error))
-        if not np.isfinite(total).all():
-            return False
-        return bool(np.linalg.eigvalsh(MOST_NOISE * total - noise)[0] > 1e-9 * total.trace())
+        kept = np.full(len(total), np.isfinite(total).all())
+        margin, share = (
+            MOST_NOISE * total - noise,
+            (noise.diagonal() + 1e-30) / (total.diagonal() + 1e-30),
+        )
+        while kept.any():
+            if np.linalg.eigvalsh(margin[np.ix_(kept, kept)])[0] > 1e-9 * total.trace():
+                break
+            kept[np.where(kept, share, -1).argmax()] = False
+        return kept
+
+    def only(self, kept: Bool[np.ndarray, " steps"], weight: PerCondition) -> "Slopes":
+        """Each step that is not `kept` becomes a direction in which the responses do not change.
+
+        For that, the kept steps make up for whatever part of its effect they can.
+        """
+        information = self.steps.T @ self.information(weight) @ self.steps
+        mimicking = np.linalg.solve(information[np.ix_(kept, kept)], information[kept])
+        steps = np.where(kept, self.steps, self.steps - self.steps[:, kept] @ mimicking)
+        projection = steps[:, kept] @ np.linalg.pinv(steps)[kept]
+        return Slopes(self.jacobian @ projection, self.error @ projection, steps)
 
 
 class Corrected(NamedTuple):
@@ -56,6 +80,12 @@ class Corrected(NamedTuple):
     """Of each parameter's variance."""
     excess_loss: float
     """By how much the simulation's noise is expected to keep the loss above its minimum."""
+    unresolved: Bool[np.ndarray, " free"]
+    """The parameters that lie mostly along a direction whose effect that noise hides."""
+    jacobian: Jacobian
+    information: Matrix
+    responses: Float[np.ndarray, "runs conditions"]
+    """The search's last simulations, all moved to one point."""
 
 
 def _squared(jacobian: Jacobian, weight: PerCondition) -> Matrix:
@@ -63,7 +93,7 @@ def _squared(jacobian: Jacobian, weight: PerCondition) -> Matrix:
 
 
 def central_differences(
-    simulate: Callable[[Point, int], PerCondition],
+    simulate: Simulate,
     point: Point,
     recent: Simulations,
     noise: FittedNoise,
@@ -98,15 +128,24 @@ def correct(
     noise: FittedNoise,
     loss_derivative: Callable[[PerCondition], PerCondition],
     limits: tuple[Point, Point],
-) -> Corrected | None:
-    """The optimum of the loss by these `slopes`; None if it lies beyond where they were taken."""
+    unit: Point,
+) -> Corrected | str:
+    """The optimum of the loss by these `slopes`, or why they give none."""
+    if not (kept := slopes.resolved(noise.weight)).any():
+        return TOO_NOISY
+    slopes = slopes.only(kept, noise.weight)
+    unknown = _across_the_bounds(slopes.steps[:, ~kept], point, limits, unit)
+    per_sd = np.linalg.pinv(np.column_stack([unknown, slopes.steps[:, kept]]))[: unknown.shape[1]]
+    seen = slopes.information(noise.weight)
+    information = seen + noise.dispersion * per_sd.T @ per_sd
+
     responses = recent._replace(jacobian=slopes.jacobian).moved_to(point)
-    information, derivative = slopes.information(noise.weight), loss_derivative(responses.mean(0))
-    step = _bounded_step(
+    derivative = loss_derivative(responses.mean(0))
+    step = bounded_step(
         information, slopes.jacobian.T @ derivative / 2, *(limit - point for limit in limits)
     )
-    if np.abs(np.linalg.solve(slopes.steps, step)).max() > 1:
-        return None
+    if np.abs(np.linalg.pinv(slopes.steps) @ step).max() > 1:
+        return OFF_THE_OPTIMUM
 
     inverse = np.linalg.inv(information)
     influence = noise.weight[:, None] * slopes.jacobian @ inverse
@@ -118,15 +157,34 @@ def correct(
     from_simulation += np.outer(by_noisy_slopes, by_noisy_slopes)
 
     covariance = from_data + from_simulation
-    share = np.diag(from_simulation) / np.diag(covariance)
-    dof = 1 / ((1 - share) ** 2 / data_dof + share**2 / (runs - 1))  # Satterthwaite's
-    excess = float(np.trace(information @ from_simulation))
-    return Corrected(np.clip(point + step, *limits), covariance, dof, share, excess)
+    share = np.diag(from_simulation) / np.maximum(np.diag(covariance), 1e-300)
+    dof = combined_dof(share, data_dof, runs)
+    excess = float(np.trace(seen @ from_simulation))
+    unresolved = (unknown**2).sum(1) > MOST_WIDENING**2 * np.diag(covariance)
+    covariance += unknown @ unknown.T
+    errors = covariance, dof, share, excess, unresolved
+    return Corrected(
+        np.clip(point + step, *limits), *errors, slopes.jacobian, information, responses
+    )
 
 
-def _bounded_step(curvature: Matrix, gradient: Point, lower: Point, upper: Point) -> Point:
+def combined_dof(share: Point | float, data_dof: Point | float, runs: int) -> Point:
+    """Satterthwaite's, for a variance of which so many simulations gave this `share`."""
+    return np.asarray(1 / ((1 - share) ** 2 / data_dof + share**2 / (runs - 1)))
+
+
+def _across_the_bounds(
+    directions: Matrix, point: Point, limits: tuple[Point, Point], unit: Point
+) -> Matrix:
+    """Each direction as one SD, such that two take its main parameter to the farther bound."""
+    main = np.abs(directions / unit[:, None]).argmax(0)
+    room = np.maximum(point - limits[0], limits[1] - point)[main]
+    return directions * room / (2 * np.abs(directions[main, np.arange(len(main))]))
+
+
+def bounded_step(curvature: Matrix, gradient: Point, lower: Point, upper: Point) -> Point:
     """Newton's step. A parameter that meets its bound stays there, and the others make up."""
-    step, free = np.zeros_like(gradient), np.ones(len(gradient), bool)
+    step, free = np.zeros_like(gradient), lower < upper
     while free.any():
         remaining = gradient[free] + curvature[np.ix_(free, ~free)] @ step[~free]
         step[free] = -np.linalg.solve(curvature[np.ix_(free, free)], remaining)
@@ -145,4 +203,12 @@ def among_all(
     dof, share = np.full(len(point), np.inf), np.zeros(len(point))
     point[acting], dof[acting], share[acting] = some.point, some.dof, some.simulation_share
     covariance[np.ix_(acting, acting)] = some.covariance
-    return Corrected(point, covariance, dof, share, some.excess_loss)
+    unresolved = np.zeros(len(point), bool)
+    unresolved[acting] = some.unresolved
+    jacobian, information = (
+        np.zeros((len(some.jacobian), len(point))),
+        np.diag((VAGUEST * unit) ** -2),
+    )
+    jacobian[:, acting], information[np.ix_(acting, acting)] = some.jacobian, some.information
+    errors = covariance, dof, share, some.excess_loss, unresolved
+    return Corrected(point, *errors, jacobian, information, some.responses)

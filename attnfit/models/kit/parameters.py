@@ -29,6 +29,7 @@ class Parameter:
     free_when: tuple[str, ...]
     signed: bool | float = False
     off: float | None = None
+    off_equals: str = ""
 
     def allows(self, fixed: float, bounds: tuple[float, float]) -> bool:
         """A fixed value may also be one that switches it off, as 0 does if searched in logs."""
@@ -101,6 +102,7 @@ def parameter(
     free_when: str | Sequence[str] = "always",
     signed: bool | float = False,
     off: float | None = None,
+    off_equals: str = "",
     kw_only: bool = False,
 ) -> Any:
     """Declare a model's field as a parameter.
@@ -125,6 +127,8 @@ def parameter(
             this number.
         off: The value at which its mechanism does nothing. It may lie outside the bounds, and be
             the default.
+        off_equals: Another parameter, if the mechanism does nothing when the two are equal. Give
+            its default as `off`. While it is free, there is no test.
         kw_only: Keep it out of the constructor's positional arguments.
     """
     low, high = map(float, bounds)
@@ -141,7 +145,8 @@ def parameter(
     for aspect in {aspect for rule in rules for aspect in rule.split("+")} - known:
         raise unknown("aspect in free_when", aspect, sorted(known))
     described = unit, symbol, about, typical or (low, high)
-    declared = Parameter(float(default), (low, high), *described, scale, log, rules, signed, off)
+    searched = scale, log, rules, signed
+    declared = Parameter(float(default), (low, high), *described, *searched, off, off_equals)
     return field_of(declared, declared.default, kw_only)
 
 

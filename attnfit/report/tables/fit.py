@@ -9,6 +9,7 @@ from rich.text import Text
 
 from attnfit.inference.methods import method_for
 from attnfit.inference.records import Fitted, NeuronFit
+from attnfit.inference.uncertainty.profile import FROM_PROFILE
 from attnfit.report.tables import spread
 from attnfit.report.tables.effects import population_report
 from attnfit.report.tables.mechanisms import fit_answer, mechanism_report
@@ -121,7 +122,10 @@ def score_lines(result: Fitted, index: int) -> list[str]:
 
 def neuron_header(result: Fitted) -> list[str]:
     kind = interval_kind(result)
-    return ["Parameter", "Value", f"95% ({INTERVAL_NAMES.get(kind, kind)})", "Note"]
+    name = INTERVAL_NAMES.get(kind, kind)
+    if any(FROM_PROFILE in e.note for fit in result.fits for e in fit.parameters.values()):
+        name += " or profile"
+    return ["Parameter", "Value", f"95% ({name})", "Note"]
 
 
 def neuron_rows(result: Fitted, fit: NeuronFit) -> list[Row]:

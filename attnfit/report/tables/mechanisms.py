@@ -7,13 +7,14 @@ from rich.console import RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from attnfit.inference.problem.specification import ProblemSpec
 from attnfit.inference.records import Fitted
 from attnfit.inference.uncertainty.mechanisms import LEVEL, Mechanisms, is_attention, is_claimed
 from attnfit.notices import code_of
 from attnfit.report.tables.terminal import grid, group_name, limits_text, number
 
 MOST_GROUPS = 4
-NOT_THE_ONLY_ONE = "Another model's mechanism may do as well: `attnfit compare` tests that."
+NOT_THE_ONLY_ONE = "Another model's mechanism may do as well. To test that, run attnfit compare."
 MISFIT = "This model does not fit, so its parameters may only stand in for the real mechanism."
 
 
@@ -133,11 +134,25 @@ def fit_answer(result: Fitted) -> list[str]:
             parts.append(f"The fit needs {listed(needed)}.")
         if parts:
             sentences.append(f"{group}: " * bool(group) + " ".join(parts))
+    if acts and (left_on := _left_on(problem, attention)):
+        sentences.append(f"Or that only offsets {listed(left_on)}, which the fit held switched on.")
     if acts and _mostly_misfit(result):
         sentences.append(MISFIT)
     elif acts and len(set(attention) & set(problem.space.names)) == 1 and not untested:
         sentences.append(NOT_THE_ONLY_ONE)
     return sentences
+
+
+def _left_on(problem: ProblemSpec, mechanisms: Sequence[str]) -> list[str]:
+    """Those that are fixed and act. A neuron without them would need another to undo them."""
+    declared, values = problem.model.parameters(), problem.model.values()
+    return [
+        name
+        for name in mechanisms
+        if name not in problem.space.names
+        and declared[name].is_free_for(problem.aspects)
+        and values[name] != values.get(declared[name].off_equals, declared[name].off)
+    ]
 
 
 def _mostly_misfit(result: Fitted) -> bool:

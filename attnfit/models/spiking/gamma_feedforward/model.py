@@ -63,7 +63,9 @@ def _conductance(default: float, symbol: str, about: str, free_when: str | tuple
     )
 
 
-def _modulation(default: float, symbol: str, about: str, free_when: str | tuple[()]) -> Any:
+def _modulation(
+    default: float, symbol: str, about: str, free_when: str | tuple[()], **off: Any
+) -> Any:
     return parameter(
         default,
         (0, 30),
@@ -72,6 +74,7 @@ def _modulation(default: float, symbol: str, about: str, free_when: str | tuple[
         about=f"depth of the gamma modulation of {about} stimulus's input",
         typical=(default / 2, default * 2),
         free_when=free_when,
+        **off,
     )
 
 
@@ -125,7 +128,8 @@ class GammaFeedforward(SpikingModel):
         3, (0, 20), unit="spikes/s", about="rate of an input cell without a stimulus",
         typical=(1, 6), free_when=())
     modulation: Scalar = _modulation(6, "Am", "an unattended", ())
-    modulation_attended: Scalar = _modulation(8, "Amatt", "the attended", "attention")
+    modulation_attended: Scalar = _modulation(
+        8, "Amatt", "the attended", "attention", off=6, off_equals="modulation")
     preferred: Scalar = parameter(
         0, (-360, 360), unit="deg", about="preferred direction or orientation", typical=(-45, 45),
         scale="angle", free_when="tuning")

@@ -56,11 +56,14 @@ REREAD = {"projection_scale": 1.15, "cue_ms": 1500.0}
 """The reading that matches Fig. 2 best, found by `benchmarks.readings_mt_pfc`."""
 
 
-def _conductance(default: float, symbol: str, about: str, free_when: Any = ()) -> Any:
+def _conductance(default: float, symbol: str, about: str, **more: Any) -> Any:
     bounds, typical = (0, 10 * default), (0.5 * default, 1.5 * default)
-    return parameter(
-        default, bounds, unit="nS", symbol=symbol, about=about, typical=typical, free_when=free_when
-    )
+    described = {"unit": "nS", "symbol": symbol, "about": about, "free_when": ()}
+    return parameter(default, bounds, typical=typical, **described | more)
+
+
+def _top_down(default: float, symbol: str, about: str) -> Any:
+    return _conductance(default, symbol, about, free_when="attended_feature", off=0)
 
 
 def _current(default: float, symbol: str, about: str) -> Any:
@@ -99,8 +102,8 @@ class MtPfc(SpikingModel):
     parameter_sets: ClassVar[Mapping[str, Mapping[str, Any]]] = {"standard": {}, "reread": REREAD}
 
     # fmt: off
-    top_down_e: Scalar = _conductance(0.146, "GEE_PFC_MT", "PFC to MT E", "attended_feature")
-    top_down_i: Scalar = _conductance(0.039, "GEI_PFC_MT", "PFC to MT I", "attended_feature")
+    top_down_e: Scalar = _top_down(0.146, "GEE_PFC_MT", "PFC to MT E")
+    top_down_i: Scalar = _top_down(0.039, "GEI_PFC_MT", "PFC to MT I")
     top_down_width: Scalar = _width(72, "spread of PFC's connections to MT")
     bottom_up: Scalar = _conductance(0.005, "GEE_MT_PFC", "MT to PFC E")
     bottom_up_width: Scalar = _width(36, "spread of MT's connections to PFC")
