@@ -34,27 +34,31 @@ class Precision:
     """The information of trials that are recorded already, in typical ranges."""
 
     @cached_property
-    def _scores(self) -> Jacobians:
+    def _scores(self) -> Float[np.ndarray, "scenarios free responses"]:
         """Each response's change for a typical range of each parameter, in SDs of one trial."""
-        return self.jacobian * self.scenarios.unit / np.sqrt(self.variance)[..., None]
+        scores = self.jacobian * self.scenarios.unit / np.sqrt(self.variance)[..., None]
+        return np.ascontiguousarray(scores.mT)
 
-    def _covariance(self, trials: Trials, prior_sd: float) -> np.ndarray:
-        used = trials[self.candidates.owner] > 0
-        scores = self._scores[:, used]
-        information = scores.mT * trials[self.candidates.owner][used] @ scores + self.earlier
-        strengths, directions = np.linalg.eigh(information)
-        strengths = np.where(strengths > 1e-14 * strengths[:, -1:], strengths, 0)
-        return directions / (strengths + prior_sd**-2)[:, None] @ directions.mT
+    def _information(self, trials: Trials) -> Float[np.ndarray, "scenarios free free"]:
+        return self._scores * trials[self.candidates.owner] @ self._scores.mT + self.earlier
 
     def gain(self, trials: Trials) -> Trials:
-        covariance = self._covariance(trials, HOPELESS)
+        information = self._information(trials)
+        # The second term keeps the prior from being lost in the rounding of a vast information.
+        prior = HOPELESS**-2 + 1e-14 * information.trace(axis1=1, axis2=2)
+        covariance = np.linalg.inv(
+            information + prior[:, None, None] * np.eye(information.shape[1])
+        )
         errors = np.sqrt(covariance[:, self.targets, self.targets])
-        removed = (self._scores @ (covariance[:, :, self.targets] / errors[:, None])) ** 2
-        return self.candidates.total(self.scenarios.weights @ removed.sum(-1))
+        removed = (covariance[:, self.targets] / errors[..., None] @ self._scores) ** 2
+        return self.candidates.total(self.scenarios.weights @ removed.sum(1))
 
     def standard_errors(self, trials: Trials) -> Float[np.ndarray, "scenarios targets"]:
         """In the coordinates of the search; inf where the design cannot determine a target."""
-        errors = np.sqrt(self._covariance(trials, VAGUEST)[:, self.targets, self.targets])
+        strengths, directions = np.linalg.eigh(self._information(trials))
+        strengths = np.where(strengths > 1e-14 * strengths[:, -1:], strengths, 0)
+        variances = directions[:, self.targets] ** 2 / (strengths + VAGUEST**-2)[:, None]
+        errors = np.sqrt(variances.sum(-1))
         return np.where(errors < VAGUEST / 30, errors * self.scenarios.unit[self.targets], np.inf)
 
     def trials_needed(self, trials: Trials, wanted: float) -> list[int | None]:
