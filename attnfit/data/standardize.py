@@ -13,14 +13,8 @@ from attnfit.data.checking.attention import doubt_about_cue
 from attnfit.data.checking.choices import find_choices
 from attnfit.data.checking.columns import Columns
 from attnfit.data.checking.guesses import guess_responses
-from attnfit.data.checking.headers import (
-    Column,
-    find_header,
-    lookalike_error,
-    match_headers,
-    recognize,
-    standard_name,
-)
+from attnfit.data.checking.header_matching import lookalike_error, match_headers
+from attnfit.data.checking.headers import Column, find_header, recognize, standard_name
 from attnfit.data.checking.recording import name_neurons, recording_headers
 from attnfit.data.checking.responses import choose_response, drop_unanswered, read_responses
 from attnfit.data.checking.stimuli import read_conditions

@@ -8,7 +8,7 @@ from jaxtyping import Int
 
 from attnfit.data.cells import AWAY, BLANK, UNKNOWN, compact, few_words, is_number, parse_attention
 from attnfit.data.checking.columns import Columns
-from attnfit.data.checking.headers import lookalike_error
+from attnfit.data.checking.header_matching import lookalike_error
 from attnfit.data.options import ASK
 from attnfit.data.raw import UnsaidError, counted, quoted
 from attnfit.data.table import PASSED_OVER

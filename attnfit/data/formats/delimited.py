@@ -12,7 +12,8 @@ import pandas as pd
 
 from attnfit.data import limits
 from attnfit.data.cells import decimal_marks, is_number
-from attnfit.data.checking.headers import is_spike_time, no_known_column, recognize, standard_name
+from attnfit.data.checking.header_matching import no_known_column
+from attnfit.data.checking.headers import is_spike_time, recognize, standard_name
 from attnfit.data.formats import digitizer
 from attnfit.data.formats.foreign import refuse_script
 from attnfit.data.formats.grid import (

@@ -15,7 +15,7 @@ from typing import IO, Any
 import openpyxl
 from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
-from attnfit.data.checking.headers import no_known_column
+from attnfit.data.checking.header_matching import no_known_column
 from attnfit.data.formats.grid import (
     SAMPLE_ROWS,
     Block,

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from attnfit.data import limits
+from attnfit.data.checking.header_matching import match_headers
 from attnfit.data.checking.headers import (
     count_known,
     is_spike_time,
-    match_headers,
     recognize,
     recognize_event,
     recognize_timing,

@@ -9,10 +9,10 @@ import numpy as np
 
 from attnfit.data import limits
 from attnfit.data.checking.guesses import is_named_like_response
+from attnfit.data.checking.header_matching import no_known_column
 from attnfit.data.checking.headers import (
     count_known,
     is_spike_time,
-    no_known_column,
     recognize,
     spike_time_header,
     standard_name,
