@@ -21,8 +21,10 @@ import numpy as np  # noqa: E402
 import pandas as pd  # noqa: E402
 
 from attnfit import Problem, Result, compare, simulate  # noqa: E402
+from attnfit.compute.trees import stack, take  # noqa: E402
 from attnfit.inference import spiking_fit  # noqa: E402
 from attnfit.inference.fitting import collect  # noqa: E402
+from attnfit.inference.population import means  # noqa: E402
 from attnfit.inference.population.group_claims import with_group_differences  # noqa: E402
 from attnfit.inference.population.mechanisms import population_mechanisms  # noqa: E402
 from attnfit.inference.records import Fitted  # noqa: E402
@@ -30,7 +32,7 @@ from attnfit.inference.uncertainty.mechanisms import LEVEL, is_claimed  # noqa: 
 from attnfit.models.registry import load_model  # noqa: E402
 
 EXPERIMENTS, TRUTH_SEEDS = 60, 400
-POPULATIONS, NEURONS = 40, 8
+POPULATIONS, NEURONS = 200, 8
 DIRECTIONS = np.arange(-120, 181, 60.0)
 BROAD_TUNING = {"r_max": 45, "r_null": 8, "kappa": 1}
 
@@ -114,6 +116,23 @@ def timed(name: str) -> list[float]:
     return seconds
 
 
+def differentiate_each_fit_once() -> None:
+    """Claims across neurons take each fit's derivatives, and the populations share their fits."""
+    evaluate, known = means.evaluate_at, {}
+
+    def remembering(
+        objective: object, members: object, points: np.ndarray, precision: str
+    ) -> object:
+        for row, point in enumerate(points):
+            if point.tobytes() not in known:
+                known[point.tobytes()] = evaluate(
+                    objective, take(members, [row]), point[None], precision
+                )
+        return stack([known[point.tobytes()] for point in points], np.concatenate)
+
+    means.evaluate_at = remembering
+
+
 def populations(
     result: Result, table: pd.DataFrame, rng: np.random.Generator, group: str | None = None
 ) -> list[Fitted]:
@@ -124,7 +143,7 @@ def populations(
         problem = Problem(model, table[table["neuron"].isin(names)], free, group=group)
         fits = {(fit.neuron, fit.group): fit for fit in result.fits}
         own = [fits[neuron.name, neuron.group] for neuron in problem.neurons]
-        parts.append(collect(problem, result.options, own))
+        parts.append(collect(problem, result.options, own, []))
     return parts
 
 
@@ -224,5 +243,6 @@ def ranking(network: str, design: str = "means", neurons: str = "1") -> None:
 
 
 if __name__ == "__main__":
+    differentiate_each_fit_once()
     parts = {part.__name__: part for part in (intervals, mechanisms, ranking)}
     parts[sys.argv[1]](*sys.argv[2:])

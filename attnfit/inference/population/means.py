@@ -179,7 +179,7 @@ class Population:
         indices = [i for i, fit in enumerate(fits) if fit.loss is not None]
         points = np.array([point_of(problem, fits[i]) for i in indices])
         members = problem.members(indices)
-        at = evaluate_at(problem.objective, members, points)
+        at = evaluate_at(problem.objective, members, points, problem.model.precision)
         weight = np.nan_to_num(response_weights(problem.noise, at.predicted, members))
         # A parameter on a bound does not follow the data.
         room = np.minimum(points - members.lower, members.upper - points)

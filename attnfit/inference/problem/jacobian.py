@@ -87,7 +87,9 @@ class Linearizer:
         self.is_ours = built_in.describe(jax.tree.structure(model)) is not None
 
         self.block, self.directions = padded_width(len(example)), DIRECTIONS
-        if example.time is not None:  # a condition's bins share a solve, and that is costly
+        if model.stochastic:  # a network's conditions share work, and each derivative is costly
+            self.block, self.directions = len(example), max(1, len(self.wanted))
+        elif example.time is not None:  # a condition's bins share a solve, and that is costly
             self.directions = max(4, len(self.wanted) + -len(self.wanted) % 4)
         elif self.is_ours:  # a user's `predict` may want all of its conditions together
             fitting = BLOCK_BYTES // model.working_bytes(example[:1])
@@ -120,7 +122,7 @@ class Linearizer:
         Then a program for just these parameters takes over.
         """
         known, refusal = current_question().known, ("not differentiable", type(self.model))
-        if refusal not in known:
+        if refusal not in known and not self.model.stochastic:
             try:
                 predicted, jacobian = self._run(given, conditions, shared=True)
             except Exception as error:
