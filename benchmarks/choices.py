@@ -64,13 +64,13 @@ def true_levels(readout: str) -> dict[str, float]:
 
 
 def observers(
-    readout: str, trials: int, count: int, dispersion: float = 1, seed: int = 0
+    readout: str, trials: int, count: int, dispersion: float = 1, seed: int = 0, **changed: float
 ) -> pd.DataFrame:
     """Simulated observers. With a `dispersion` above 1, their counts are beta-binomial."""
     design = pd.DataFrame(itertools.product(range(count), (0, 1), CONTRASTS))
     observer, attention, contrast = (design[column].to_numpy() for column in design)
     rng = np.random.default_rng([seed, trials, list(TRUTHS).index(readout)])
-    p = probability(readout, TRUTHS[readout], contrast, attention)
+    p = probability(readout, TRUTHS[readout] | changed, contrast, attention)
     if dispersion > 1:
         concentration = (trials - dispersion) / (dispersion - 1)
         p = rng.beta(concentration * p, concentration * (1 - p))

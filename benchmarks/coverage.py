@@ -49,7 +49,9 @@ def experiments(noise: str, form: str, trials: int, count: int, seed: int = 0) -
     return frame.assign(rate=spikes.ravel().astype(float))
 
 
-def time_courses(noise: str, form: str, count: int, trials: int = 10) -> pd.DataFrame:
+def time_courses(
+    noise: str, form: str, count: int, trials: int = 10, **changed: float
+) -> pd.DataFrame:
     """Simulated PSTHs of 4 conditions in 20 bins, whose noise is correlated in time.
 
     `smooth` noise has a correlation of 0.7 between neighbours. `spikes` are Poisson, from a rate
@@ -60,7 +62,7 @@ def time_courses(noise: str, form: str, count: int, trials: int = 10) -> pd.Data
     levels = [0.1, 1.0], [0, 1], np.arange(-30.0, 370, 20)
     design = pd.DataFrame(itertools.product(*levels), columns=["contrast", "attention", "time"])
     design["stimulus_ms"] = 200
-    mean = simulate("response-gain", design, TIME_TRUTH).reshape(4, 1, 20)
+    mean = simulate("response-gain", design, TIME_TRUTH | changed).reshape(4, 1, 20)
     rng, lag = np.random.default_rng(0), np.abs(np.arange(20) - np.arange(20)[:, None])
     wander = rng.multivariate_normal(np.zeros(20), 0.7**lag, (count, 4, trials))
     rate = mean + 1.5 * np.sqrt(mean) * wander

@@ -8,7 +8,7 @@ population with the functions that `compare` itself calls.
 """
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -104,20 +104,22 @@ def recording(
     return pd.concat(frames, ignore_index=True)
 
 
-def scores(frame: pd.DataFrame) -> tuple[dict, dict]:
+def scores(
+    frame: pd.DataFrame, models: Sequence[str] = MODELS, **options: object
+) -> tuple[dict, dict]:
     """Each model's problem, and its scores of every neuron."""
     from attnfit import Problem, read_table
     from attnfit.inference.comparison_scores import score_neurons, share_the_noise
     from attnfit.progress import silent
 
     table = read_table(frame)
-    problems = {model: Problem(model, table) for model in MODELS}
+    problems = {model: Problem(model, table, **options) for model in models}
     rows = {
         model: score_neurons(problem, problem.options(), 0, model == "mixed-gain", silent)
         for model, problem in problems.items()
     }
-    cells = [[index] for index in range(len(rows[MODELS[0]]))]
-    share_the_noise({problems[model]: rows[model] for model in MODELS}, cells)
+    cells = [[index] for index in range(len(rows[models[0]]))]
+    share_the_noise({problems[model]: rows[model] for model in models}, cells)
     return problems, rows
 
 

@@ -64,9 +64,9 @@ def kept_promises(plan: "Plan", count: int) -> dict[str, tuple[float, float]]:
         low, high = np.array([fit.parameters[name].ci95 for fit in fits], float).T
         covered = ~(low > truth[name]) & ~(high < truth[name]) & [fit.converged for fit in fits]
         rms = np.sqrt(np.mean(errors**2))
-        outcome[name] = rms / expected["se"], covered.mean()
+        outcome[name] = rms / expected["rms"], covered.mean()
         print(
-            f"{name}: promised {expected['se']:.3f} (even {expected['se_even']:.3f}), RMS error "
+            f"{name}: promised SE {expected['se']:.3f} and RMS {expected['rms']:.3f}; RMS error "
             f"{rms:.3f}, robust SD {np.median(np.abs(errors)) / 0.6745:.3f}; covered "
             f"{covered.mean():.1%} of {count}; both limits in {np.isfinite(low + high).mean():.0%}",
             flush=True,
@@ -81,7 +81,7 @@ def pairs() -> None:
 
 
 def surround() -> None:
-    """It takes half a CPU hour."""
+    """It takes 45 CPU minutes."""
     kept_promises(plan_for("microcircuit"), 200)
 
 

@@ -45,6 +45,7 @@ def test_the_promised_errors_are_the_fisher_informations_and_beat_even_trials(pl
         assert expected["se"] == pytest.approx(planned[name], rel=1e-4)
         assert expected["se_even"] == pytest.approx(even[name], rel=1e-4)
         assert expected["se"] < expected["se_even"]
+        assert expected["rms"] == pytest.approx(planned[name], rel=0.15)
 
 
 def test_the_trials_and_neurons_needed_reach_the_wanted_error(plan):
@@ -66,6 +67,27 @@ class Line(Model):
 
     def response(self, condition):
         return self.offset + self.slope * condition.contrast[0]
+
+
+class Level(Model):
+    level: float = parameter(1, (0.02, 50), typical=(0.5, 2), log=True)
+
+    def response(self, condition):
+        return self.level + 0 * condition.contrast[0]
+
+
+def test_simulated_fits_show_the_tails_that_a_standard_error_hides():
+    """A mean with an SD of 0.34 is sometimes near 0, and its logarithm then far off."""
+    plans = [
+        plan_experiment(Level, {"contrast": [0, 0.5, 1]}, budget=100, sd=3.4, seed=seed)
+        for seed in range(10)
+    ]
+    exact = norm(1, 0.34).expect(lambda mean: np.log(max(mean, 0.02)) ** 2) ** 0.5
+    errors = np.array([plan.expected["level"]["rms"] for plan in plans])
+    assert np.mean(errors**2) ** 0.5 == pytest.approx(exact, rel=0.12)
+    assert plans[0].expected["level"]["se"] == pytest.approx(0.34, rel=0.01)
+    warned = [any(n.code == "plan_imprecise" for n in plan.notices) for plan in plans]
+    assert warned == list(errors > 1.25 * 0.34) and any(warned)
 
 
 def test_a_slope_gets_the_textbook_design_and_checks_between_its_ends():

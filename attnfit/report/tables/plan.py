@@ -70,10 +70,17 @@ def _errors(plan: Plan) -> list[RenderableType]:
             _error(entry["se"]),
             _error(entry["se_even"]),
             " to ".join(map(_error, entry["se_range"])),
+            "–" if entry["rms"] is None else number(entry["rms"], 2),
         ]
         for name, entry in plan.expected.items()
     ]
-    header = ["Standard error", "Plan", "Even trials", "Plan, in 80% of scenarios"]
+    header = [
+        "Standard error",
+        "Plan",
+        "Even trials",
+        "Plan, in 80% of scenarios",
+        "Simulated fits",
+    ]
     return [grid(header, rows)] if rows else []
 
 

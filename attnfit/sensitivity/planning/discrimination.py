@@ -5,25 +5,20 @@ what an experiment will have against it.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float
 
 from attnfit.errors import InputError
 from attnfit.inference.problem.options import FitOptions
-from attnfit.inference.problem.specification import ProblemSpec
 from attnfit.inference.search.multistart import optimize
 from attnfit.models.kit.base import Model
-from attnfit.models.kit.readout import readout_name
 from attnfit.sensitivity.planning.allocation import Trials
 from attnfit.sensitivity.planning.candidates import Candidates
 from attnfit.sensitivity.planning.scenarios import Responses
+from attnfit.sensitivity.planning.simulated_fits import simulated_problem
 
 STARTS = 6
-MANY = 1e6
-"""So many choices have no noise to speak of."""
 CLEAR = 4.0
 """The difference in AIC that counts as an answer."""
 TRUST = 0.25
@@ -44,23 +39,7 @@ class Rival:
     ) -> None:
         self.candidates, self.truth, self.variance = candidates, truth, variance
         self.weights = weights
-        table = candidates.table
-        if candidates.conditions.time is None:
-            table = table.select(candidates.rows)
-        elif not table.is_time_course:
-            raise InputError("To tell time courses apart, give the candidates a time column.")
-        frame = table.frame.loc[:, [*table.condition_columns, *candidates.columns]]
-        is_choice = readout_name(model) is not None
-        # A trial's weight in the rival's loss, which for choices is the binomial deviance.
-        self._weight = np.ones_like(variance) if is_choice else 1 / variance
-        frames = [
-            frame.assign(neuron=str(i), n_yes=np.round(MANY * mean), n_trials=MANY)
-            if is_choice
-            else frame.assign(neuron=str(i), rate=mean, sem=np.sqrt(variance[i]))
-            for i, mean in enumerate(truth)
-        ]
-        simulated = replace(table, frame=pd.concat(frames, ignore_index=True), provenance={})
-        self.problem = ProblemSpec(model, simulated, free, noise=None if is_choice else "gaussian")
+        self.problem, self._weight = simulated_problem(model, free, candidates, truth, variance)
         self.members = self.problem.members(range(len(truth)))
         self.points, self.refits = None, 0
 

@@ -14,6 +14,8 @@ from attnfit.sensitivity.planning.scenarios import Scenarios
 
 ROUGH_IN_LOGS, ROUGH_IN_RANGES = 0.35, 0.3
 """Past such a standard error, a model is seldom linear over the interval."""
+HEAVY_TAILS = 1.25
+"""The simulated error, in standard errors, from which those mislead."""
 LOW_POWER = 0.5
 FEWEST_FOR_A_SPREAD = 5
 
@@ -38,6 +40,12 @@ def standard_errors(
         ):
             entry |= {key: _finite(se), f"{key}_range": list(map(_finite, pair))}
     return expected
+
+
+def add_simulated(expected: dict[str, dict[str, Any]], rms: Float[np.ndarray, " targets"]) -> None:
+    """An undetermined target gets none: its fits only stay at the truth, where they start."""
+    for entry, error in zip(expected.values(), rms, strict=True):
+        entry["rms"] = None if entry["se"] is None else _finite(error)
 
 
 def needed(
@@ -107,11 +115,12 @@ def cautions(
         name
         for name, entry in expected.items()
         if (entry["se"] or 0) > (ROUGH_IN_LOGS if entry["log"] else ROUGH_IN_RANGES * units[name])
+        or (entry["rms"] and entry["rms"] > HEAVY_TAILS * entry["se"])
     ]
     if rough:
         message = (
-            f"The standard error of {', '.join(rough)} is large, so some fits will be much "
-            "further off, or bound one side alone. Raise --budget, or combine neurons."
+            f"For {', '.join(rough)}, some fits will be much further off than the standard error "
+            "says, or bound one side alone. Raise --budget, or combine neurons."
         )
         notices.append(Notice("plan_imprecise", message))
     for entry in compared:

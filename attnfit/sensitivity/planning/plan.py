@@ -21,6 +21,7 @@ from attnfit.sensitivity.planning.candidates import Candidates, read_candidates
 from attnfit.sensitivity.planning.discrimination import Rival
 from attnfit.sensitivity.planning.precision import MOST_TRIALS, Precision
 from attnfit.sensitivity.planning.scenarios import Jacobians, Responses, Scenarios
+from attnfit.sensitivity.planning.simulated_fits import simulated_errors
 from attnfit.sensitivity.planning.start import Names, from_model, from_result
 from attnfit.sensitivity.planning.trial_noise import TrialNoise
 
@@ -42,7 +43,8 @@ class Plan:
     """What the plan assumes of a trial, in words."""
     expected: dict[str, dict[str, Any]]
     """For each target: `se`, `se_even`, their 10th to 90th percentiles over the scenarios as
-    `se_range` and `se_even_range`, and whether these are of its `log`. None is undetermined."""
+    `se_range` and `se_even_range`, and whether these are of its `log`. None is undetermined.
+    `rms` is the error of fits to simulated experiments, or None if there were none."""
     needed: dict[str, dict[str, Any]]
     """For each target, the `trials` for one neuron, or the `neurons`, that give `target_se`."""
     discrimination: list[dict[str, Any]]
@@ -165,6 +167,15 @@ def plan_experiment(
             f"No sharing of trials among these candidates can determine {', '.join(targets)}. Add "
             "conditions of another kind, or free fewer parameters with --free."
         )
+    rms = np.full(len(names), np.nan)
+    if (
+        targets
+        and scenarios.source != "population"
+        and offered.conditions.time is None
+        and not add_to_fit
+    ):
+        rms = simulated_errors(scenarios, offered, rate, variance, trials, rng)
+    outlook.add_simulated(expected, rms[indices])
     discrimination = outlook.discrimination(rivals, trials, even)
     needed = {}
     if target_se is not None:
