@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import optimize, stats
 
-from attnfit import Problem, load_result
+from attnfit import Model, Problem, load_result, parameter
 from attnfit.inference.uncertainty.fit_summary import summarize_fits
 from attnfit.inference.uncertainty.mechanisms import add_mechanisms, adjusted_p_values
 from attnfit.notices import code_of
@@ -50,6 +50,29 @@ def test_a_fit_goes_on_from_a_refit_that_does_better():
     add_mechanisms(problem, stuck, best.options, restart=True)
     assert stuck[0].loss == pytest.approx(best.fits[0].loss, rel=1e-4)
     assert stuck[0].mechanisms["attention_gain"]["p"] > 0.05
+
+
+class TwoBoosts(Model):
+    """Attention can only add, at low contrast and at high."""
+
+    level: float = parameter(10, (0, 100))
+    low: float = parameter(1, (0, 50), free_when="attention", off=0)
+    high: float = parameter(1, (0, 50), free_when="attention", off=0)
+
+    def response(self, condition):
+        contrast = condition.contrast[0]
+        return self.level + condition.attention * (self.low * (1 - contrast) + self.high * contrast)
+
+
+@pytest.mark.parametrize(("boost", "claimed"), [(0, False), (1, True)])
+def test_mechanisms_that_can_only_add_are_not_claimed_together_for_that(boost, claimed):
+    rng, design = np.random.default_rng(0), {"contrast": CONTRAST, "attention": ATTENDED, "sem": 1}
+    frame = pd.concat(
+        pd.DataFrame(design).assign(neuron=i, rate=rng.normal(10 + boost * ATTENDED))
+        for i in range(60)
+    )
+    tests = Problem(TwoBoosts, frame).fit(2).mechanisms
+    assert (tests["low"]["p_together"] < 0.05) == claimed
 
 
 def test_holms_correction_and_its_gate():

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from attnfit.inference.population.claims import Claim
 from attnfit.inference.population.means import Population
+from attnfit.inference.problem.space import Space
 from attnfit.inference.problem.specification import ProblemSpec
 from attnfit.inference.records import NeuronFit
 from attnfit.inference.uncertainty.mechanisms import (
@@ -77,11 +78,11 @@ def _test(
     claim = population.mean(z, np.eye(len(space))[column] / error[:, None], robust=False)
 
     low, high = -BIAS, BIAS
-    if is_one_sided(space, column):
+    if side := _open_side(space, column):
         # Half of all null estimates lie on the bound. Fewer do if a second parameter helps.
         helped = np.nanquantile(_field(fits, name, "dof"), 0.75) > 1
         null_mean = BIAS + HALF_NORMAL_MEAN / (1 if helped else 2)
-        low, high = (0.0, null_mean) if off <= space.bounds[column][0] else (-null_mean, 0.0)
+        low, high = (0.0, null_mean) if side > 0 else (-null_mean, 0.0)
     tested = [fit for fit, value in zip(fits, z, strict=True) if np.isfinite(value)]
     entry: dict[str, Any] = {
         "off": off,
@@ -143,7 +144,17 @@ def _joint_p(
     size = np.sqrt(np.einsum("fi,fij,fj->f", effect, correlation, effect).clip(1e-12))
     gradients = np.zeros(covariance.shape[:2])
     gradients[:, columns] = effect / size[:, None] / error
-    return _p_outside(population.mean(z, gradients, robust=False), -BIAS, BIAS)
+    # Estimates that can leave their `off` values to one side only push z there, effect or not.
+    sides = np.array([_open_side(population.problem.space, column) for column in columns])
+    low, high = (side * (BIAS + HALF_NORMAL_MEAN * np.mean(sides == side)) for side in (-1, 1))
+    return _p_outside(population.mean(z, gradients, robust=False), float(low), float(high))
+
+
+def _open_side(space: Space, column: int) -> int:
+    """1 if a mechanism can only exceed its `off` value, -1 if only fall below it, and else 0."""
+    if not is_one_sided(space, column):
+        return 0
+    return 1 if (space.declared[column].off or 0) <= space.bounds[column][0] else -1
 
 
 def _p_outside(claim: Claim, low: float, high: float) -> float:
