@@ -207,7 +207,10 @@ def mechanisms(network: str) -> None:
         tested = [fit for fit in result.fits if fit.mechanisms]
         claims = sum(attention_is_claimed(fit.mechanisms) for fit in tested)
         print(f"{network}, attention {label}: {len(tested)} of {count} tested, {claims} claims")
-        print("All together:", {name: test["p"] for name, test in result.mechanisms.items()})
+        print(
+            "All together:",
+            {n: (t["p"], t.get("p_together")) for n, t in result.mechanisms.items()},
+        )
         print_cost(whole, differences, result)
         if label == "absent":
             parts = populations(result, table, rng)

@@ -24,17 +24,23 @@ POPULATION, BLOCKS = 10, 10
 def outcomes(
     frame: pd.DataFrame, models: Sequence[str], truth: str, **options: object
 ) -> Iterator[dict]:
+    from attnfit import Problem, read_table
     from attnfit.inference.comparison_records import Standing
     from attnfit.inference.comparison_verdicts import EFFECTS, Scored, judge
     from attnfit.inference.uncertainty.mechanisms import is_claimed
 
     problems, rows = scores(frame, models, **options)
+    names = [neuron.name for neuron in problems[truth].neurons]
     for size in (1, POPULATION):
-        for first in range(0, len(rows[truth]), size):
+        for first in range(0, len(names), size):
+            own = {model: problems[model].part(first, first + size) for model in models}
+            if size > 1:  # a population's claims read its table, which a part lacks
+                table = read_table(frame[frame["neuron"].isin(names[first : first + size])])
+                own = {model: Problem(model, table, **options) for model in models}
             scored = {
                 model: Scored(
                     Standing(truth, model),
-                    problems[model].part(first, first + size),
+                    own[model],
                     rows[model][first : first + size],
                 )
                 for model in models

@@ -44,7 +44,10 @@ def score_network(problem: ProblemSpec, options: FitOptions, progress: Progress)
     from attnfit.inference.spiking_fit import fit_network  # slow to import
 
     options = replace(options, starts=1, precision=problem.model.precision)
-    found, neuron = fit_network(problem, 0, options, progress, SEEDS), problem.neurons[0]
+    found, neuron = (
+        fit_network(problem, 0, options, progress, SEEDS, test=False),
+        problem.neurons[0],
+    )
     row, n_free = first_row(neuron, found.fit.status), len(problem.space)
     if not found.fit.converged or found.by_seed is None:
         return [row]

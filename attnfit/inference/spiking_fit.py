@@ -71,8 +71,9 @@ def fit_network(
     options: FitOptions,
     progress: Progress,
     seeds: int = SCORING_SEEDS,
+    test: bool = True,
 ) -> NetworkFit:
-    """Fit neuron number `index`, and score it on this many `seeds`."""
+    """Fit neuron number `index`, score it on this many `seeds`, and `test` its mechanisms."""
     if type(problem.model).with_seed is Model.with_seed:
         raise InputError(
             f"{problem.model.label()} is stochastic but has no seed. Derive it from SpikingModel."
@@ -80,7 +81,7 @@ def fit_network(
     if why := problem.obstacle(neuron := problem.neurons[index]):
         return NetworkFit(unfitted(problem, neuron, why))
     with computing_in(options.precision):
-        return _fit_neuron(problem, index, options, progress, seeds)
+        return _fit_neuron(problem, index, options, progress, seeds, test)
 
 
 def _update_rule(model: Model, options: FitOptions) -> optax.GradientTransformation:
@@ -108,7 +109,12 @@ def _predict(objective: NeuronObjective, point: Array, data: Data) -> Array:
 
 
 def _fit_neuron(
-    problem: ProblemSpec, index: int, options: FitOptions, progress: Progress, seeds: int
+    problem: ProblemSpec,
+    index: int,
+    options: FitOptions,
+    progress: Progress,
+    seeds: int,
+    test: bool,
 ) -> NetworkFit:
     neuron, space = problem.neurons[index], problem.space_of(index)
     members = problem.members([index])
@@ -151,19 +157,24 @@ def _fit_neuron(
         return Score(loss_of(rates.mean(0)), own.mean(0), own, losses)
 
     def simulate(point: Point, seed: int) -> PerCondition:
+        return np.asarray(run(_predict, point, seed), float)[: len(neuron)]
+
+    def for_differences(point: Point, seed: int) -> PerCondition:
         progress("Finite differences", seed, DIFFERENCE_SEEDS)
-        return np.asarray(run(_predict, point, seeds + seed), float)[: len(neuron)]
+        return simulate(point, seeds + seed)
 
     descents = [descend_from(start) for start in range(len(starts))]
     progress("Surrogate-gradient steps", len(starts) * max_steps, len(starts) * max_steps)
-    ends = [End(each, _corrected(problem, index, each, simulate, unit)) for each in descents]
+    ends = [End(each, _corrected(problem, index, each, for_differences, unit)) for each in descents]
     progress("Finite differences", DIFFERENCE_SEEDS, DIFFERENCE_SEEDS)
     points, scored = [starts[0], *(end.point for end in ends)], []
     for point in points:
         progress("Scoring on fresh seeds", len(scored), len(points))
         scored.append(score(point))
     progress("Scoring on fresh seeds", len(points), len(points))
-    return summarize_network(problem, index, options, ends, scored[1:], scored[0], simulate)
+    return summarize_network(
+        problem, index, options, ends, scored[1:], scored[0], simulate if test else None
+    )
 
 
 def _corrected(

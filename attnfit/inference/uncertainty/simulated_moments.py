@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from jaxtyping import Bool, Float
 
 from attnfit.inference.problem.space import Point
@@ -22,6 +23,8 @@ PLANNED_NOISE = 0.02
 """The share of a difference's square that its step is chosen to leave to the simulation's noise."""
 MOST_NOISE = 0.25
 """The share from which a difference is too noisy to say how the responses change."""
+MOST_NOISE_OVERALL = 0.1
+"""Beyond this share of all differences together, a direction may look clear only by chance."""
 LONGEST_DIFFERENCE = 0.5
 """To each side, in typical ranges."""
 MOST_WIDENING = 3.0
@@ -43,30 +46,26 @@ class Slopes(NamedTuple):
         """`JᵀWJ`, less what the noise in `J` adds to it."""
         return _squared(self.jacobian, weight) - _squared(self.error, weight)
 
-    def resolved(self, weight: PerCondition) -> Bool[np.ndarray, " steps"]:
-        """The steps that stand clear of their noise, in every combination."""
+    def squares(self, weight: PerCondition) -> tuple[Matrix, Matrix]:
+        """The weighted products of the differences, and those of their noise."""
         total, noise = (_squared(x @ self.steps, weight) for x in (self.jacobian, self.error))
-        kept = np.full(len(total), np.isfinite(total).all())
-        margin, share = (
-            MOST_NOISE * total - noise,
-            (noise.diagonal() + 1e-30) / (total.diagonal() + 1e-30),
-        )
-        while kept.any():
-            if np.linalg.eigvalsh(margin[np.ix_(kept, kept)])[0] > 1e-9 * total.trace():
-                break
-            kept[np.where(kept, share, -1).argmax()] = False
-        return kept
+        return total, noise
 
-    def only(self, kept: Bool[np.ndarray, " steps"], weight: PerCondition) -> "Slopes":
-        """Each step that is not `kept` becomes a direction in which the responses do not change.
+    def split(self, weight: PerCondition) -> tuple["Slopes", Matrix, Point]:
+        """Apart from the directions whose effect is hidden by noise.
 
-        For that, the kept steps make up for whatever part of its effect they can.
+        Returns:
+            The slopes with no effect along those directions, and with the others as `steps`; the
+            hidden directions; and the least effect that each has, as the root of a χ².
         """
-        information = self.steps.T @ self.information(weight) @ self.steps
-        mimicking = np.linalg.solve(information[np.ix_(kept, kept)], information[kept])
-        steps = np.where(kept, self.steps, self.steps - self.steps[:, kept] @ mimicking)
-        projection = steps[:, kept] @ np.linalg.pinv(steps)[kept]
-        return Slopes(self.jacobian @ projection, self.error @ projection, steps)
+        total, noise = self.squares(weight)
+        rounding = 1e-9 * total.trace() * np.eye(len(total))
+        # Each of these directions has a total of 1, of which `share` is noise.
+        share, combinations = scipy.linalg.eigh(noise + rounding, total + rounding)
+        directions, clear = self.steps @ combinations, share < MOST_NOISE
+        projection = directions[:, clear] @ np.linalg.pinv(directions)[clear]
+        seen = Slopes(self.jacobian @ projection, self.error @ projection, directions[:, clear])
+        return seen, directions[:, ~clear], (1 - np.sqrt(share[~clear])).clip(0)
 
 
 class Corrected(NamedTuple):
@@ -131,11 +130,13 @@ def correct(
     unit: Point,
 ) -> Corrected | str:
     """The optimum of the loss by these `slopes`, or why they give none."""
-    if not (kept := slopes.resolved(noise.weight)).any():
+    total, by_noise = slopes.squares(noise.weight)
+    if not by_noise.trace() < MOST_NOISE_OVERALL * total.trace():
         return TOO_NOISY
-    slopes = slopes.only(kept, noise.weight)
-    unknown = _across_the_bounds(slopes.steps[:, ~kept], point, limits, unit)
-    per_sd = np.linalg.pinv(np.column_stack([unknown, slopes.steps[:, kept]]))[: unknown.shape[1]]
+    reach, (slopes, hidden, least) = slopes.steps, slopes.split(noise.weight)
+    by_bounds = _across_the_bounds(hidden, point, limits, unit)
+    unknown = hidden / np.maximum(least / noise.scale**0.5, 1 / by_bounds)  # one SD of each
+    per_sd = np.linalg.pinv(np.column_stack([unknown, slopes.steps]))[: len(least)]
     seen = slopes.information(noise.weight)
     information = seen + noise.dispersion * per_sd.T @ per_sd
 
@@ -144,7 +145,7 @@ def correct(
     step = bounded_step(
         information, slopes.jacobian.T @ derivative / 2, *(limit - point for limit in limits)
     )
-    if np.abs(np.linalg.pinv(slopes.steps) @ step).max() > 1:
+    if np.abs(np.linalg.pinv(reach) @ step).max() > 1:
         return OFF_THE_OPTIMUM
 
     inverse = np.linalg.inv(information)
@@ -175,11 +176,11 @@ def combined_dof(share: Point | float, data_dof: Point | float, runs: int) -> Po
 
 def _across_the_bounds(
     directions: Matrix, point: Point, limits: tuple[Point, Point], unit: Point
-) -> Matrix:
-    """Each direction as one SD, such that two take its main parameter to the farther bound."""
+) -> Point:
+    """For each direction, half the multiple that takes its main parameter to the farther bound."""
     main = np.abs(directions / unit[:, None]).argmax(0)
     room = np.maximum(point - limits[0], limits[1] - point)[main]
-    return directions * room / (2 * np.abs(directions[main, np.arange(len(main))]))
+    return room / (2 * np.abs(directions[main, np.arange(len(main))]))
 
 
 def bounded_step(curvature: Matrix, gradient: Point, lower: Point, upper: Point) -> Point:

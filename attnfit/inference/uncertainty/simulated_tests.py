@@ -4,8 +4,7 @@ A difference of two simulated losses would be mostly noise. So the statistic is 
 two fits' responses, under common random numbers. In large samples it equals the likelihood ratio.
 """
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -21,9 +20,9 @@ from attnfit.inference.uncertainty.simulated_moments import (
     combined_dof,
 )
 
-BySeed = Float[np.ndarray, "2 conditions"]
+BySeed = Float[np.ndarray, "seeds conditions"]
 
-MOST_STEPS = 3
+MOST_STEPS, REFIT_SEEDS = 4, 2
 SETTLED = 0.3
 """A refit ends with a step that gains less than this χ²."""
 
@@ -36,6 +35,7 @@ class NetworkTester:
         found: Their estimates, with the finite differences there.
         noise: That of the data.
         simulate: The responses at a point, on a numbered seed.
+        fitted: Those at the estimates, on the first few seeds.
         misfit: If the model does not fit, its χ² per degree of freedom, which then stands for the
             size of the noise.
     """
@@ -46,52 +46,51 @@ class NetworkTester:
         found: Corrected,
         noise: FittedNoise,
         simulate: Simulate,
+        fitted: BySeed,
         misfit: float | None,
     ) -> None:
-        self.space, self.found, self.noise = space, found, noise
+        self.space, self.found, self.noise, self.fitted = space, found, noise, fitted
         self.simulate, self.misfit, self.off = simulate, misfit, off_point(space)
 
     def test(self, columns: Sequence[int]) -> Test:
         """Whether these parameters can all be off."""
         columns = list(columns)
-        first, second = self._change_when_off(columns)
-        # The seeds' noise is independent, so it adds nothing to their product.
-        rise = max(float(first * self.noise.weight @ second), 0.0)
+        change = self._change_when_off(columns)
+        by_noise = change.var(0, ddof=1) / len(change)
+        rise = float(np.maximum((change.mean(0) ** 2 - by_noise) @ self.noise.weight, 0))
         p = np.array([1.0 if np.isfinite(rise) else np.nan])
         dof = np.array([len(columns)])
         if rise > 0:
-            scale, noise_dof = self._noise_along((first + second) / 2)
+            scale, noise_dof = self._noise_along(change.mean(0))
             p = upper_tail(np.array([rise / scale]), dof, np.array([noise_dof]))
         strength = np.sqrt(self.found.information.diagonal())
         departure = ((self.found.point - self.off) * strength)[columns].sum(keepdims=True)
         return Test.of(p, departure, dof)
 
-    @cached_property
-    def _fitted(self) -> BySeed:
-        return self._responses(self.found.point)
-
-    def _responses(self, point: Point) -> BySeed:
-        return np.array([self.simulate(point, seed) for seed in (0, 1)])
+    def _change_at(self, point: Point, seeds: Iterable[int]) -> BySeed:
+        return np.array([self.simulate(point, seed) - self.fitted[seed] for seed in seeds])
 
     def _change_when_off(self, columns: list[int]) -> BySeed:
         """What is left of the change in the responses once the other parameters have made up."""
         found, weight = self.found, self.noise.weight
         lower, upper = self.space.lower.copy(), self.space.upper.copy()
         lower[columns] = upper[columns] = self.off[columns]
-        point, changes = np.clip(found.point, lower, upper), []
+        point = np.clip(found.point, lower, upper)
         if np.array_equal(point, found.point):
-            return np.zeros((2, len(weight)))
+            return np.zeros_like(self.fitted)
+        change, step = np.zeros_like(self.fitted), np.zeros_like(point)
         for _ in range(MOST_STEPS):
-            change = self._responses(point) - self._fitted
+            point = point + step
+            change = self._change_at(point, range(REFIT_SEEDS))
             if not np.isfinite(change).all():
                 return change
             gradient = found.jacobian.T @ (weight * change.mean(0))
             step = bounded_step(found.information, gradient, lower - point, upper - point)
-            changes.append(change + found.jacobian @ step)
-            point = point + step
             if step @ found.information @ step < SETTLED * self.noise.dispersion:
                 break
-        return min(changes, key=lambda change: change.mean(0) ** 2 @ weight)
+        others = self._change_at(point, range(REFIT_SEEDS, len(self.fitted)))
+        # The last step is not simulated, but the refit gets credit for it.
+        return np.vstack([change, others]) + found.jacobian @ step
 
     def _noise_along(self, change: PerCondition) -> tuple[float, float]:
         """The loss that equals one unit of χ² along this change, and its degrees of freedom."""

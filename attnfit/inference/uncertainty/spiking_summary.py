@@ -107,9 +107,12 @@ def summarize_network(
     ends: list[End],
     scores: list[Score],
     start: Score,
-    simulate: Simulate,
+    simulate: Simulate | None,
 ) -> NetworkFit:
-    """The fit at the best of `ends`, given the `scores` of each and that of the first `start`."""
+    """The fit at the best of `ends`, given the `scores` of each and that of the first `start`.
+
+    Its mechanisms are tested if there is a way to `simulate` on the seeds of those scores.
+    """
     neuron = problem.neurons[index]
     losses = [
         np.inf if end.descent.status == "not_finite" else score.loss
@@ -156,9 +159,10 @@ def summarize_network(
             fit, np.array(problem.space.names)[corrected.unresolved].tolist()
         )
         excess_loss = corrected.excess_loss
-        of_data = scatter_of(problem, index, best.predicted)
-        tester = NetworkTester(problem.space_of(index), corrected, of_data, simulate, misfit)
-        record_tests(problem.space, [fit], tester.test)
+        if simulate is not None:
+            space, noise = problem.space_of(index), scatter_of(problem, index, best.predicted)
+            tester = NetworkTester(space, corrected, noise, simulate, best.by_seed, misfit)
+            record_tests(space, [fit], tester.test)
     elif corrected in NO_INTERVALS:
         message = f"There are no intervals or tests ({corrected}): {NO_INTERVALS[corrected]}"
         notices.append(Notice("no_intervals", message))
