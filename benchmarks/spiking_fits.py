@@ -43,7 +43,7 @@ class Case(NamedTuple):
     truth: dict
     start: dict
     attention_off: dict
-    attention_on: dict
+    attention_on: list[dict]
     rivals: dict
     """Each rate model's free parameters, with values that the network cannot express."""
 
@@ -62,7 +62,7 @@ CASES = {
         {"g_pref_output": 1.71, "g_nonpref_output": 1.54},
         {"g_pref_output": 1.6, "g_nonpref_output": 1.65},
         {"modulation_attended": 6},
-        {"modulation_attended": 12},
+        [{"modulation_attended": 12}],
         {"no-attention": {"r_max": 14, "r_null": 8}},
     ),
     "mt-pfc": Case(
@@ -74,7 +74,7 @@ CASES = {
         {"top_down_e": 0.146, "gain": 1.0},
         {"top_down_e": 0.12, "gain": 0.8},
         {"top_down_e": 0, "top_down_i": 0},
-        {},
+        [{"top_down_e": 0.07, "top_down_i": 0}],
         {
             "no-attention": BROAD_TUNING,
             "feature-similarity": BROAD_TUNING | {"g0": 1, "g1": 0.2},
@@ -196,7 +196,7 @@ def mechanisms(network: str) -> None:
     """Tests on neurons that attention does not affect, and then on some that it does."""
     case, rng = CASES[network], np.random.default_rng(2)
     free, settings = [*case.truth, *case.attention_off], case.settings | case.start
-    for label, values, count in (("absent", case.attention_off, 50), ("on", case.attention_on, 10)):
+    for values, count in ((case.attention_off, 40), *((on, 20) for on in case.attention_on)):
         rates = true_rates(network, values)
         table = pd.concat(
             experiment(case.conditions, rates, "blocks", rng).assign(neuron=f"n{i}")
@@ -204,18 +204,20 @@ def mechanisms(network: str) -> None:
         )
         whole, differences = timed("_fit_neuron"), timed("_corrected")
         result = Problem(network, table, free, settings).fit()
-        tested = [fit for fit in result.fits if fit.mechanisms]
-        claims = sum(attention_is_claimed(fit.mechanisms) for fit in tested)
-        print(f"{network}, attention {label}: {len(tested)} of {count} tested, {claims} claims")
-        print(
-            "All together:",
-            {n: (t["p"], t.get("p_together")) for n, t in result.mechanisms.items()},
-        )
+        singly = [fit.mechanisms for fit in result.fits if fit.mechanisms]
+        parts = populations(result, table, rng)
+        together = [population_mechanisms(part.problem, part.fits) for part in parts]
+        print(f"{network} with {values}; {len(singly)} of {count} neurons were tested")
+        for label, found in (
+            ("Neurons", singly),
+            ("Populations", together),
+            ("All", [result.mechanisms]),
+        ):
+            claims = {name: sum(is_claimed(each[name]) for each in found) for name in found[0]}
+            failed = sum(test["p"] is None for each in found for test in each.values())
+            acts = sum(map(attention_is_claimed, found))
+            print(f"{label}: of {len(found)}, {acts} claim attention; {claims}; {failed} failed")
         print_cost(whole, differences, result)
-        if label == "absent":
-            parts = populations(result, table, rng)
-            found = [population_mechanisms(part.problem, part.fits) for part in parts]
-            print(f"Populations: {np.mean(list(map(attention_is_claimed, found))):.1%} claim it")
 
 
 def attention_is_claimed(tests: dict) -> bool:

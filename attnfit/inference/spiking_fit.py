@@ -38,7 +38,7 @@ from attnfit.inference.uncertainty.fit_summary import (
     NO_NOISE,
     unfitted,
 )
-from attnfit.inference.uncertainty.scatter import PerCondition, scatter_of
+from attnfit.inference.uncertainty.scatter import Jacobian, PerCondition, scatter_of
 from attnfit.inference.uncertainty.simulated_moments import (
     Corrected,
     Simulate,
@@ -46,6 +46,7 @@ from attnfit.inference.uncertainty.simulated_moments import (
     central_differences,
     correct,
 )
+from attnfit.inference.uncertainty.simulated_tests import Simulator
 from attnfit.inference.uncertainty.spiking_summary import End, NetworkFit, Score, summarize_network
 from attnfit.models.kit.base import Model
 from attnfit.progress import Progress
@@ -159,6 +160,10 @@ def _fit_neuron(
     def simulate(point: Point, seed: int) -> PerCondition:
         return np.asarray(run(_predict, point, seed), float)[: len(neuron)]
 
+    def linearize(point: Point, seed: int) -> tuple[PerCondition, Jacobian]:
+        rates, slopes = (np.asarray(x, float)[: len(neuron)] for x in run(_linearize, point, seed))
+        return rates, slopes
+
     def for_differences(point: Point, seed: int) -> PerCondition:
         progress("Finite differences", seed, DIFFERENCE_SEEDS)
         return simulate(point, seeds + seed)
@@ -173,7 +178,13 @@ def _fit_neuron(
         scored.append(score(point))
     progress("Scoring on fresh seeds", len(points), len(points))
     return summarize_network(
-        problem, index, options, ends, scored[1:], scored[0], simulate if test else None
+        problem,
+        index,
+        options,
+        ends,
+        scored[1:],
+        scored[0],
+        Simulator(simulate, linearize) if test else None,
     )
 
 

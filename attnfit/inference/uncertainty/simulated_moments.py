@@ -81,7 +81,6 @@ class Corrected(NamedTuple):
     """By how much the simulation's noise is expected to keep the loss above its minimum."""
     unresolved: Bool[np.ndarray, " free"]
     """The parameters that lie mostly along a direction whose effect that noise hides."""
-    jacobian: Jacobian
     information: Matrix
     responses: Float[np.ndarray, "runs conditions"]
     """The search's last simulations, all moved to one point."""
@@ -164,9 +163,7 @@ def correct(
     unresolved = (unknown**2).sum(1) > MOST_WIDENING**2 * np.diag(covariance)
     covariance += unknown @ unknown.T
     errors = covariance, dof, share, excess, unresolved
-    return Corrected(
-        np.clip(point + step, *limits), *errors, slopes.jacobian, information, responses
-    )
+    return Corrected(np.clip(point + step, *limits), *errors, information, responses)
 
 
 def combined_dof(share: Point | float, data_dof: Point | float, runs: int) -> Point:
@@ -206,10 +203,7 @@ def among_all(
     covariance[np.ix_(acting, acting)] = some.covariance
     unresolved = np.zeros(len(point), bool)
     unresolved[acting] = some.unresolved
-    jacobian, information = (
-        np.zeros((len(some.jacobian), len(point))),
-        np.diag((VAGUEST * unit) ** -2),
-    )
-    jacobian[:, acting], information[np.ix_(acting, acting)] = some.jacobian, some.information
+    information = np.diag((VAGUEST * unit) ** -2)
+    information[np.ix_(acting, acting)] = some.information
     errors = covariance, dof, share, some.excess_loss, unresolved
-    return Corrected(point, *errors, jacobian, information, some.responses)
+    return Corrected(point, *errors, information, some.responses)

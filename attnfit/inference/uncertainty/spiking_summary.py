@@ -30,9 +30,8 @@ from attnfit.inference.uncertainty.simulated_moments import (
     OFF_THE_OPTIMUM,
     TOO_NOISY,
     Corrected,
-    Simulate,
 )
-from attnfit.inference.uncertainty.simulated_tests import NetworkTester
+from attnfit.inference.uncertainty.simulated_tests import NetworkTester, Simulator
 from attnfit.notices import Notice, code_of
 
 SMALL_SHARE = 0.1
@@ -107,11 +106,11 @@ def summarize_network(
     ends: list[End],
     scores: list[Score],
     start: Score,
-    simulate: Simulate | None,
+    simulator: Simulator | None,
 ) -> NetworkFit:
     """The fit at the best of `ends`, given the `scores` of each and that of the first `start`.
 
-    Its mechanisms are tested if there is a way to `simulate` on the seeds of those scores.
+    Its mechanisms are tested if there is a `simulator` on the seeds of those scores.
     """
     neuron = problem.neurons[index]
     losses = [
@@ -159,9 +158,10 @@ def summarize_network(
             fit, np.array(problem.space.names)[corrected.unresolved].tolist()
         )
         excess_loss = corrected.excess_loss
-        if simulate is not None:
+        if simulator is not None:
             space, noise = problem.space_of(index), scatter_of(problem, index, best.predicted)
-            tester = NetworkTester(space, corrected, noise, simulate, best.by_seed, misfit)
+            unit = problem.members([index]).unit[0]
+            tester = NetworkTester(space, unit, corrected, noise, simulator, best.by_seed, misfit)
             record_tests(space, [fit], tester.test)
     elif corrected in NO_INTERVALS:
         message = f"There are no intervals or tests ({corrected}): {NO_INTERVALS[corrected]}"
