@@ -233,9 +233,13 @@ def speed() -> None:
                 ],
                 "fit": ["fit", folder / "data.csv", "--model", model],
             }
-            for label, command in commands.items():
-                cost = run_python(["-m", "attnfit", *command, "--out", folder], folder / label)
-                print(f"{model}, {label}: {cost.cpu:.1f} CPU s", flush=True)
+            costs = {label: [] for label in commands}
+            for repeat, label in product(range(7 if model == "lee-maunsell" else 1), commands):
+                fresh = folder / f"{label}{repeat}"
+                command = ["-m", "attnfit", *commands[label], "--out", fresh / "out"]
+                costs[label].append(run_python(command, fresh / "cache").cpu)
+            for label, seconds in costs.items():
+                print(f"{model}, {label}: median {np.median(seconds):.1f} CPU s", flush=True)
 
 
 def flags() -> None:

@@ -45,7 +45,10 @@ def _draw_trials(axes: Axes, plan: Plan) -> None:
         if (places := np.flatnonzero(plan.is_check[order] == checks)).size:
             axes.barh(places, plan.trials[order[places]], color=colour, label=label)
     labels = [", ".join(f"{value:.3g}" for value in columns.iloc[i]) for i in order]
-    axes.set_yticks(range(len(order)), labels, fontsize=7)
+    axes.set_yticks([])
+    for place, label in enumerate(labels):  # so many ticks would be slow to draw
+        at = {"transform": axes.get_yaxis_transform(), "ha": "right", "va": "center"}
+        axes.text(-0.015, place, label, fontsize=7, **at)
     axes.set_ylim(len(order) - 0.4, -0.6)
     hidden = count - len(order)
     axes.set_xlabel(f"Trials (plan.csv has {hidden} more conditions)" if hidden else "Trials")
@@ -63,6 +66,11 @@ def _draw_errors(axes: Axes, plan: Plan) -> None:
         ranges = np.array([entry[f"{key}_range"] for entry in plan.expected.values()], float)
         axes.vlines(places + shift, *ranges.T, color=colour, linewidth=1)
         axes.plot(places + shift, errors, "o", color=colour, label=label, markersize=6)
+    simulated = np.array([entry["rms"] for entry in plan.expected.values()], float)
+    if np.isfinite(simulated).any():
+        axes.plot(
+            places - 0.1, simulated, "_", color="black", label="simulated fits", markersize=14
+        )
     names = [f"log {name}" if entry["log"] else name for name, entry in plan.expected.items()]
     axes.set_xticks(places, list(map(literal, names)), rotation=45 if len(names) > 5 else 0)
     axes.set(yscale="log", ylabel="Expected standard error", xlim=(-0.5, len(names) - 0.5))
