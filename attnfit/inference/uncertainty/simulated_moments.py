@@ -52,7 +52,7 @@ class Slopes(NamedTuple):
         return total, noise
 
     def split(self, weight: PerCondition) -> tuple["Slopes", Matrix, Point]:
-        """Apart from the directions whose effect is hidden by noise.
+        """Set apart the directions whose effect is hidden by noise.
 
         Returns:
             The slopes with no effect along those directions, and with the others as `steps`; the
