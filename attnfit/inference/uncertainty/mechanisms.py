@@ -21,7 +21,6 @@ from attnfit.inference.problem.specification import ProblemSpec
 from attnfit.inference.records import NeuronFit
 from attnfit.inference.search.descent import Status
 from attnfit.inference.search.multistart import optimize
-from attnfit.inference.uncertainty.blocks import UNKNOWN
 from attnfit.inference.uncertainty.checks import restart_from
 from attnfit.inference.uncertainty.scatter import Z95, FittedNoise, fitted_noises, wald_errors
 from attnfit.models.kit.parameters import Parameter
@@ -241,9 +240,8 @@ class _Tester:
         # Switching off v_sur, say, also takes away p_sur, which the full fit had to gain by.
         dof = len(columns) + self._vanished(columns, refit.evaluation)
         p = upper_tail(rise, dof, noise_dof)
-        # Where each state ran in one block, the noise between blocks is unknown, and set vast.
-        limit = [np.inf if n.blocks is None else UNKNOWN / 10 * n.dispersion for n in self.noises]
-        p = np.where(refit.failed | (scale > limit), np.nan, p)
+        confounded = [n.is_confounded(own) for n, own in zip(self.noises, scale, strict=True)]
+        p = np.where(refit.failed | np.array(confounded), np.nan, p)
         strength = np.sqrt(np.diagonal(refit.evaluation.curvature, axis1=1, axis2=2))
         departure = ((self.point - self.off) * (strength + 1e-300))[:, columns].sum(1)
         return Test.of(p, departure, dof)

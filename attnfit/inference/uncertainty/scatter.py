@@ -27,7 +27,7 @@ from attnfit.inference.problem.noise import (
 )
 from attnfit.inference.problem.space import Point
 from attnfit.inference.problem.specification import ProblemSpec
-from attnfit.inference.uncertainty.blocks import Blocks, blocks_of
+from attnfit.inference.uncertainty.blocks import UNKNOWN, Blocks, blocks_of
 from attnfit.inference.uncertainty.correlation import Correlation, correlation_of, to_modes
 from attnfit.inference.uncertainty.curvature import VAGUEST, Matrix, covariance_from, diagonal
 
@@ -113,6 +113,10 @@ class FittedNoise(NamedTuple):
         if self.blocks is None:
             return covariance[0], dof[0]
         return self.blocks.widen(contrasts, self.variance, covariance[0], dof[0])
+
+    def is_confounded(self, scale: float) -> bool:
+        """Whether a contrast's `scale` was set vast, as when each state ran in one block."""
+        return self.blocks is not None and scale > UNKNOWN / 10 * self.dispersion
 
     def draw_variance(self, rng: np.random.Generator) -> PerCondition:
         """A variance that the data also allow."""

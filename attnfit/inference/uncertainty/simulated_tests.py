@@ -14,7 +14,6 @@ from jaxtyping import Float
 
 from attnfit.inference.problem.space import Point, Space
 from attnfit.inference.search.stochastic import DAMPING
-from attnfit.inference.uncertainty.blocks import UNKNOWN
 from attnfit.inference.uncertainty.mechanisms import (
     LEVEL,
     Test,
@@ -100,6 +99,7 @@ class NetworkTester:
         point = np.clip(self.found.point, lower, upper)
         if np.array_equal(point, self.found.point):
             return Refit(np.zeros_like(self.fitted), True)
+        damping = np.diag(DAMPING * self.noise.dispersion / unit**2)
         visited, settled = [], False
         while len(visited) < MOST_STEPS and not settled:
             runs = [self.simulator.linearize(point, seed) for seed in seeds]
@@ -107,21 +107,13 @@ class NetworkTester:
             jacobian = np.mean([slopes for _, slopes in runs], 0)
             if not np.isfinite(change.sum() + jacobian.sum()):
                 return Refit(np.full_like(self.fitted, np.nan), False)
-            distance, gradient = (
-                change.mean(0) ** 2 @ weight,
-                jacobian.T @ (weight * change.mean(0)),
-            )
-            curvature = jacobian.T * weight @ jacobian + np.diag(
-                DAMPING * self.noise.dispersion / unit**2
-            )
-            step = bounded_step(
-                curvature,
-                gradient,
-                np.maximum(lower - point, -unit),
-                np.minimum(upper - point, unit),
-            )
+            mean = change.mean(0)
+            distance, gradient = mean**2 @ weight, jacobian.T @ (weight * mean)
+            curvature = jacobian.T * weight @ jacobian + damping
+            room = np.maximum(lower - point, -unit), np.minimum(upper - point, unit)
+            step = bounded_step(curvature, gradient, *room)
             visited.append((distance, point, change))
-            gain = distance - (change.mean(0) + jacobian @ step) ** 2 @ weight
+            gain = distance - (mean + jacobian @ step) ** 2 @ weight
             settled = abs(gain) < max(SETTLED * self.noise.dispersion, SETTLED_SHARE * distance)
             point = point + step
         _, point, change = min(visited, key=lambda visit: visit[0])
@@ -134,7 +126,7 @@ class NetworkTester:
         noise, responses = self.noise, self.found.responses
         contrast = noise.weight * change / np.sqrt(change**2 @ noise.weight)
         from_data, data_dof = (each.item() for each in noise.contrast_errors(contrast[:, None]))
-        if from_data > UNKNOWN / 10 * noise.dispersion:  # each state ran in one block
+        if noise.is_confounded(from_data):
             return np.nan, np.inf
         from_simulation = float(np.var(responses @ contrast, ddof=1)) / len(responses)
         scale = from_data + from_simulation
